@@ -1,0 +1,27 @@
+const swc = {
+  jsc: {
+    target: 'es2022',
+    parser: { syntax: 'typescript', decorators: true },
+    transform: { legacyDecorator: true, decoratorMetadata: true },
+    keepClassNames: true,
+  },
+};
+
+const project = (displayName, folders) => ({
+  displayName,
+  testMatch: folders.map((folder) => `<rootDir>/test/${folder}/**/*.spec.ts`),
+  extensionsToTreatAsEsm: ['.ts'],
+  transform: { '\\.ts$': ['@swc/jest', swc] },
+  moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },
+  modulePathIgnorePatterns: ['<rootDir>/dist'],
+});
+
+export default {
+  testTimeout: 30_000,
+  projects: [
+    project('local', ['codec', 'frames', 'engine', 'client', 'nest', 'testing', 'transport']),
+    // test/transport runs twice: on the embedded broker above, and on the broker at AMQP_URL here.
+    { ...project('brokers', ['transport', 'brokers']), globals: { ON_REAL_BROKER: true } },
+    project('package', ['package']),
+  ],
+};

@@ -1,0 +1,14 @@
+/**
+ * Makes `instanceof` work across the ESM and CommonJS copies of this package, which one process may both load.
+ * Subclasses keep the ordinary check.
+ */
+export function brand(type: { prototype: object }, name: string): void {
+  const mark = Symbol.for(`nestjs-amqp10.${name}`);
+  Object.defineProperty(type.prototype, mark, { value: true });
+  Object.defineProperty(type, Symbol.hasInstance, {
+    value(this: unknown, candidate: unknown): boolean {
+      if (this !== type) return Function.prototype[Symbol.hasInstance].call(this, candidate);
+      return typeof candidate === 'object' && candidate !== null && mark in candidate;
+    },
+  });
+}
