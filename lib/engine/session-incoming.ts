@@ -1,0 +1,116 @@
+import { ACCEPTED, type DeliveryState, type Disposition } from '../frames/performatives.js';
+import type { IncomingDelivery } from './deliveries.js';
+import type { Deferred, FrameOutput } from './frame-output.js';
+import type { ReceiverLink } from './receiver-link.js';
+import { forEachInRange, serialAdd } from './serial.js';
+import type { SessionEndpoint } from './session-endpoint.js';
+
+/** What a session receives: its window, its unsettled deliveries, and the answers that are merged until they go. */
+export class SessionIncoming implements Deferred {
+  nextId = 0;
+  readonly unsettled = new Map<number, IncomingDelivery>();
+  private capacity = 0;
+  private window = 0;
+  private isPaused = false;
+  private isDeferred = false;
+  private readonly acceptedIds: number[] = [];
+  private readonly flowsDue = new Set<ReceiverLink>();
+
+  constructor(
+    private readonly session: SessionEndpoint,
+    private readonly output: FrameOutput,
+  ) {}
+
+  start(capacity: number): void {
+    this.capacity = this.window = capacity;
+  }
+
+  /** Counts a transfer frame, and returns whether the window allowed it. */
+  countTransfer(): boolean {
+    if (this.window === 0) {
+      this.session.fault('amqp:session:window-violation', 'A transfer came beyond the session window');
+      return false;
+    }
+    this.nextId = serialAdd(this.nextId, 1);
+    this.window--;
+    if (this.needsRenewal) this.defer();
+    return true;
+  }
+
+  /** The window to put in a flow frame. */
+  renewWindow(): number {
+    if (!this.isPaused) this.window = this.capacity;
+    return this.window;
+  }
+
+  setPaused(isPaused: boolean): void {
+    this.isPaused = isPaused;
+    if (this.needsRenewal) this.defer();
+  }
+
+  requestFlow(link: ReceiverLink): void {
+    this.flowsDue.add(link);
+    this.defer();
+  }
+
+  dispose(id: number, state: DeliveryState | undefined, settled: boolean): void {
+    if (settled && state?.kind === 'accepted') {
+      this.acceptedIds.push(id);
+      this.defer();
+    } else {
+      this.session.write({ kind: 'disposition', role: 'receiver', first: id, settled, state });
+    }
+    if (settled) this.unsettled.delete(id);
+  }
+
+  onDisposition({ first, last = first, settled = false, state }: Disposition): void {
+    forEachInRange(this.unsettled, first, last, (delivery) => {
+      if (settled) this.unsettled.delete(delivery.id);
+      delivery.remoteState = state ?? delivery.remoteState;
+      delivery.remotelySettled = settled;
+      delivery.link.handler.onUpdate?.(delivery);
+    });
+  }
+
+  flush(): void {
+    if (!this.isDeferred) return;
+    this.isDeferred = false;
+    if (this.session.localState !== 'open') return;
+    if (this.acceptedIds.length > 0) this.writeAccepted();
+    if (this.flowsDue.size > 0) {
+      for (const link of this.flowsDue) link.writeFlow();
+      this.flowsDue.clear();
+    }
+    if (this.needsRenewal) this.session.writeFlow();
+  }
+
+  forget(link: ReceiverLink): void {
+    this.flowsDue.delete(link);
+    for (const [id, delivery] of this.unsettled) if (delivery.link === link) this.unsettled.delete(id);
+  }
+
+  private get needsRenewal(): boolean {
+    return this.window * 2 <= this.capacity && !this.isPaused;
+  }
+
+  private defer(): void {
+    if (this.isDeferred) return;
+    this.isDeferred = true;
+    this.output.defer(this);
+  }
+
+  /** One disposition for each run of consecutive ids. */
+  private writeAccepted(): void {
+    const ids = this.acceptedIds;
+    if (ids.some((id, index) => index > 0 && id < ids[index - 1])) ids.sort((a, b) => a - b);
+    let first = ids[0];
+    for (let index = 0; index < ids.length; index++) {
+      const last = ids[index];
+      if (index + 1 < ids.length && ids[index + 1] === last + 1) continue;
+      const range = { kind: 'disposition', role: 'receiver', first, last, settled: true, state: ACCEPTED } as const;
+      this.output.write(this.session.channel, range);
+      if (index + 1 < ids.length) first = ids[index + 1];
+    }
+    ids.length = 0;
+  }
+}

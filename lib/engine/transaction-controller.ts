@@ -1,0 +1,142 @@
+import { Described } from '../codec/described.js';
+import type { ErrorCondition } from '../codec/errors.js';
+import { encodeMessage } from '../codec/message-writer.js';
+import type { DeliveryState } from '../frames/performatives.js';
+import type { OutgoingDelivery } from './deliveries.js';
+import type { Ending, EndpointHandler } from './endpoint.js';
+import { IllegalStateError } from './errors.js';
+import type { SenderLink } from './sender-link.js';
+
+export const DECLARE = { code: 0x31n, name: 'amqp:declare:list' };
+export const DISCHARGE = { code: 0x32n, name: 'amqp:discharge:list' };
+export const LOCAL_TRANSACTIONS = 'amqp:local-transactions';
+
+/** A transaction, as its controller sees it. */
+export interface ControlledTransaction {
+  /** `in-doubt` means that the link ended after the discharge was sent and before it was answered. */
+  state: 'declaring' | 'active' | 'discharging' | 'committed' | 'rolled-back' | 'failed' | 'in-doubt';
+  id?: Buffer;
+  /** Why it failed or is in doubt, if the peer said. */
+  error?: ErrorCondition;
+}
+
+/** Called once, when a declare or a discharge has had its result. */
+export type TransactionCallback = (transaction: ControlledTransaction) => void;
+
+interface Command {
+  transaction: ControlledTransaction;
+  body: Described;
+  /** The state that success leads to. */
+  goal: 'active' | 'committed' | 'rolled-back';
+  done: TransactionCallback;
+}
+
+/** Declares and discharges transactions over a link to a coordinator. Commands wait for credit, in order. */
+export class TransactionController {
+  handler: EndpointHandler = {};
+  private readonly waiting: Command[] = [];
+  private readonly sent = new Set<Command>();
+  private readonly active = new Set<ControlledTransaction>();
+
+  /** Takes over a link that is not attached yet. */
+  constructor(readonly link: SenderLink) {
+    link.handler = {
+      onOpen: () => this.handler.onOpen?.(),
+      onSendable: () => this.sendWaiting(),
+      onUpdate: (delivery) => this.onUpdate(delivery),
+      onClose: (ending) => this.onClose(ending),
+    };
+  }
+
+  /** The transactions that are declared and not yet discharged. */
+  get transactions(): ControlledTransaction[] {
+    return [...this.active];
+  }
+
+  /** What the coordinator says it can do. */
+  get capabilities(): readonly string[] {
+    return this.link.remote?.target?.capabilities ?? [];
+  }
+
+  /** Whether a command would go out at once. */
+  get hasCapacity(): boolean {
+    return this.waiting.length === 0 && this.link.isSendable;
+  }
+
+  attach(capabilities: readonly string[] = [LOCAL_TRANSACTIONS]): void {
+    this.link.attach({
+      sndSettleMode: 'unsettled',
+      source: { outcomes: ['amqp:accepted:list', 'amqp:rejected:list'] },
+      target: { kind: 'coordinator', capabilities: [...capabilities] },
+    });
+  }
+
+  declare(done: TransactionCallback): ControlledTransaction {
+    const transaction: ControlledTransaction = { state: 'declaring' };
+    this.enqueue({ transaction, body: new Described(DECLARE.code, []), goal: 'active', done });
+    return transaction;
+  }
+
+  discharge(transaction: ControlledTransaction, action: 'commit' | 'rollback', done: TransactionCallback): void {
+    if (transaction.state !== 'active' || !this.active.has(transaction)) {
+      throw new IllegalStateError(`Only an active transaction of this controller can be discharged: ${transaction.state}`);
+    }
+    transaction.state = 'discharging';
+    const body = new Described(DISCHARGE.code, [transaction.id, action === 'rollback']);
+    this.enqueue({ transaction, body, goal: action === 'commit' ? 'committed' : 'rolled-back', done });
+  }
+
+  private enqueue(command: Command): void {
+    if (this.link.localState === 'closed') return this.complete(command, 'failed', this.link.ending?.error);
+    this.waiting.push(command);
+    this.sendWaiting();
+  }
+
+  private sendWaiting(): void {
+    while (this.waiting.length > 0 && this.link.isSendable) {
+      const command = this.waiting.shift()!;
+      this.sent.add(command);
+      // The accepts that a commit depends on must be on the wire before it.
+      this.link.session.connection.output.flushDeferred();
+      this.link.send(encodeMessage({ body: command.body })).context = command;
+    }
+  }
+
+  private onUpdate(delivery: OutgoingDelivery): void {
+    const state: DeliveryState | undefined = delivery.remoteState;
+    if (!delivery.remotelySettled && (!state || state.kind === 'received')) return;
+    delivery.update();
+    const command = delivery.context as Command;
+    if (!this.sent.delete(command)) return;
+    if (command.goal === 'active' && state?.kind === 'declared') {
+      command.transaction.id = Buffer.from(state.txnId);
+      this.complete(command, 'active');
+    } else if (command.goal !== 'active' && state?.kind === 'accepted') {
+      this.complete(command, command.goal);
+    } else if (state?.kind === 'rejected') {
+      this.complete(command, 'failed', state.error);
+    } else {
+      this.complete(command, command.goal === 'committed' ? 'in-doubt' : 'failed');
+    }
+  }
+
+  private onClose(ending: Ending): void {
+    // A coordinator that cannot reject a discharge reports its failure by detaching with a transaction error.
+    const isVerdict = ending.by === 'peer' && ending.error?.condition.startsWith('amqp:transaction:') === true;
+    for (const command of this.sent) {
+      this.complete(command, command.goal === 'committed' && !isVerdict ? 'in-doubt' : 'failed', ending.error);
+    }
+    this.sent.clear();
+    for (const command of this.waiting.splice(0)) this.complete(command, 'failed', ending.error);
+    for (const transaction of this.active) Object.assign(transaction, { state: 'failed', error: ending.error });
+    this.active.clear();
+    this.handler.onClose?.(ending);
+  }
+
+  private complete({ transaction, done }: Command, state: ControlledTransaction['state'], error?: ErrorCondition): void {
+    Object.assign(transaction, { state, error });
+    if (state === 'active') this.active.add(transaction);
+    else this.active.delete(transaction);
+    done(transaction);
+  }
+}
