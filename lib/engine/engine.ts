@@ -104,7 +104,9 @@ export class Engine {
     if (this.connection.remoteState === 'closed') return this.shutdown();
     const scrap = this.bytesRead < 8 ? this.reader.unfinished : undefined;
     const isForeign = scrap && !'AMQP'.startsWith(scrap.toString('latin1', 0, 4));
-    this.abort(isForeign ? foreignProtocolError(scrap) : new ConnectionError('The peer ended the connection abruptly'));
+    if (isForeign) return this.abort(foreignProtocolError(scrap));
+    const when = this.connection.remote ? 'abruptly' : 'before it was open. Check the login, the virtual host, and whether the port needs TLS';
+    this.abort(new ConnectionError(`The peer ended the connection ${when}`));
   }
 
   /** Everything written since the last call, in one buffer. */

@@ -38,6 +38,8 @@ export interface BeginFields extends Extensions {
 /** A session: its life cycle and its links. The two directions of its traffic are kept apart. */
 export class SessionEndpoint extends Endpoint<SessionHandler, Begin> {
   remoteChannel: number | undefined = undefined;
+  /** Whether an attach was unanswered when the session ended. Some peers refuse a link that way. */
+  endedDuringAttach = false;
   /** @internal */
   readonly outgoing: SessionOutgoing;
   /** @internal */
@@ -182,6 +184,7 @@ export class SessionEndpoint extends Endpoint<SessionHandler, Begin> {
 
   protected releaseChildren(ending: Ending): void {
     const links = this.links;
+    this.endedDuringAttach = links.some((link) => !link.remote || link.isRefused);
     this.byHandle.clear();
     this.byRemoteHandle.clear();
     for (const link of links) link.finish(ending);

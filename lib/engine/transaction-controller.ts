@@ -5,6 +5,7 @@ import type { DeliveryState } from '../frames/performatives.js';
 import type { OutgoingDelivery } from './deliveries.js';
 import type { Ending, EndpointHandler } from './endpoint.js';
 import { IllegalStateError } from './errors.js';
+import type { AttachFields } from './link-endpoint.js';
 import type { SenderLink } from './sender-link.js';
 
 export const DECLARE = { code: 0x31n, name: 'amqp:declare:list' };
@@ -38,7 +39,7 @@ export class TransactionController {
   private readonly sent = new Set<Command>();
   private readonly active = new Set<ControlledTransaction>();
 
-  /** Takes over a link that is not attached yet. */
+  /** Takes over the events of a link. Attach it with `attachFields`. */
   constructor(readonly link: SenderLink) {
     link.handler = {
       onOpen: () => this.handler.onOpen?.(),
@@ -63,12 +64,13 @@ export class TransactionController {
     return this.waiting.length === 0 && this.link.isSendable;
   }
 
-  attach(capabilities: readonly string[] = [LOCAL_TRANSACTIONS]): void {
-    this.link.attach({
+  /** What to attach a controller's link with. */
+  static attachFields(capabilities: readonly string[] = [LOCAL_TRANSACTIONS]): AttachFields {
+    return {
       sndSettleMode: 'unsettled',
       source: { outcomes: ['amqp:accepted:list', 'amqp:rejected:list'] },
       target: { kind: 'coordinator', capabilities: [...capabilities] },
-    });
+    };
   }
 
   declare(done: TransactionCallback): ControlledTransaction {

@@ -1,0 +1,98 @@
+import { quoted } from '../codec/printable.js';
+import { ConfigurationError } from './errors.js';
+import { anything, checkOptions, either, isObject, object, oneOf, rule, text, type Rule } from './option-rules.js';
+
+/** How RabbitMQ 4 declares a missing queue. Other brokers refuse these options. */
+export interface QueueDeclaration {
+  /** Default: `quorum`. */
+  type?: 'quorum' | 'classic' | 'stream';
+  /** Queue arguments, such as `{ 'x-max-length': 1000 }`. */
+  arguments?: Record<string, unknown>;
+}
+
+/** A queue, by its name. */
+export interface QueueAddress extends QueueDeclaration {
+  queue: string;
+  /** A JMS selector, such as `region = 'eu'`. A broker that would ignore it fails instead. */
+  selector?: string;
+  /** RabbitMQ 4: exchanges to bind the queue to. A missing one is declared, by default as a topic exchange. */
+  bindings?: { exchange: string; key?: string; type?: string }[];
+  /** Where to start in a RabbitMQ stream. Default: `next`. */
+  offset?: 'first' | 'last' | 'next' | number | bigint | Date;
+}
+
+/** A topic: every subscription gets every message. */
+export interface TopicAddress extends QueueDeclaration {
+  /** Words separated by dots. In a subscription, `*` stands for one word and `#` for any number. */
+  topic: string;
+  /** Names a durable subscription, whose instances compete. Without a name it lasts as long as the connection. */
+  subscription?: string;
+  /** A JMS selector. A broker that would ignore it fails instead. */
+  selector?: string;
+  /** RabbitMQ: the exchange on which the topic is the routing key. Default: `amq.topic`. */
+  exchange?: string;
+}
+
+/** An address in the broker's own syntax, used as it is. */
+export interface RawAddress {
+  address: string;
+  /** A JMS selector. A broker that would ignore it fails instead. */
+  selector?: string;
+}
+
+/** An address as an object. */
+export type NodeAddress = QueueAddress | TopicAddress | RawAddress;
+
+/** Where messages go or come from. A string is the broker's own address; the others go through the dialect. */
+export type Address = string | NodeAddress;
+
+const DECLARATION = { type: oneOf('quorum', 'classic', 'stream'), arguments: object };
+const bindings = rule(
+  'an array of { exchange, key, type }',
+  (value) => Array.isArray(value) && value.every((binding) => isObject(binding) && typeof binding.exchange === 'string'),
+);
+const offset = either(
+  oneOf('first', 'last', 'next'),
+  rule('a position or a Date', (value) => Number.isSafeInteger(value) || typeof value === 'bigint' || isObject(value)),
+);
+const RULES: Record<string, Record<string, Rule>> = {
+  queue: { queue: text, selector: text, bindings, offset, ...DECLARATION },
+  topic: { topic: text, subscription: text, selector: text, exchange: text, ...DECLARATION },
+  address: { address: text, selector: text },
+};
+
+/** Checks an address and gives it as an object. `extraKeys` are those that the caller reads itself. */
+export function toNodeAddress(address: unknown, path = 'The address', extraKeys: string[] = []): NodeAddress {
+  const node = typeof address === 'string' ? { address } : address;
+  const kinds = isObject(node) ? Object.keys(RULES).filter((kind) => node[kind] !== undefined) : [];
+  if (kinds.length !== 1) {
+    throw new ConfigurationError(`${path} must be a string, or an object with exactly one of queue, topic and address`);
+  }
+  checkOptions(node, { ...RULES[kinds[0]], ...Object.fromEntries(extraKeys.map((key) => [key, anything])) }, path);
+  return node as NodeAddress;
+}
+
+export const isQueue = (address: NodeAddress): address is QueueAddress => (address as QueueAddress).queue !== undefined;
+export const isTopic = (address: NodeAddress): address is TopicAddress => (address as TopicAddress).topic !== undefined;
+
+export function describeAddress(address: NodeAddress): string {
+  if (isQueue(address)) return `queue ${quoted(address.queue)}`;
+  if (!isTopic(address)) return `address ${quoted(address.address)}`;
+  const subscription = address.subscription === undefined ? '' : `, subscription ${quoted(address.subscription)}`;
+  return `topic ${quoted(address.topic)}${subscription}`;
+}
+
+/** The same for two addresses that name the same queue, topic or subscription. */
+export function addressKey(address: NodeAddress): string {
+  if (isQueue(address)) return `queue:${address.queue}`;
+  if (!isTopic(address)) return `address:${address.address}`;
+  return `topic:${JSON.stringify([address.exchange, address.topic, address.subscription])}`;
+}
+
+/** The queue behind a named subscription, on brokers where this package chooses its name. */
+export function subscriptionQueueOf({ topic, subscription }: TopicAddress): string {
+  return `${topic}.${subscription}`;
+}
+
+export const deadLetterQueueOf = (queue: string): string => `${queue}.dlq`;
+export const isDeadLetterQueue = (queue: string): boolean => queue.endsWith('.dlq');

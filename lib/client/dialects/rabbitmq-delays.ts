@@ -1,0 +1,88 @@
+import type { Message } from '../../codec/message.js';
+import { UnsupportedError } from '../errors.js';
+import { annotated, type ScheduledMessage } from './dialect.js';
+import { segment, type RabbitMqManagement } from './rabbitmq-management.js';
+
+// Messages wait in this topology across releases: its names, unit and annotations are part of the wire format.
+const PREFIX = 'nestjs-amqp10.delay';
+const DONE = `${PREFIX}.done`;
+const UNIT = 100;
+const LEVELS = 28;
+
+const nameOf = (level: number): string => (level < 0 ? DONE : `${PREFIX}.${level}`);
+
+/** Where a delayed message ends up: in a queue, or on an exchange with a routing key. */
+export type Destination = { queue: string } | { exchange: string; key: string };
+
+/**
+ * Delays built from TTL and dead-lettering. Level n is a queue in which everything waits 100 ms × 2ⁿ, so nothing is
+ * held up by a longer wait ahead of it. A message passes through the levels of the one-bits of its delay.
+ */
+export class RabbitMqDelays {
+  private readonly declared = new Map<string, Promise<void>>();
+
+  constructor(private readonly management: RabbitMqManagement) {}
+
+  async schedule(message: Message, destination: Destination, time: Date): Promise<ScheduledMessage> {
+    if (message.ttl !== undefined) throw new UnsupportedError('On RabbitMQ a message cannot have both a ttl and a delay');
+    const units = Math.max(1, Math.ceil((time.getTime() - Date.now()) / UNIT));
+    if (units >= 2 ** LEVELS) throw new UnsupportedError('On RabbitMQ a delay is at most 310 days');
+    const levels = Array.from({ length: LEVELS }, (_, level) => level).filter((level) => units & (1 << level));
+    const isQueue = 'queue' in destination;
+    const to = isQueue ? `queue:${destination.queue}` : `exchange:${destination.exchange}`;
+    await Promise.all([...levels.map((level) => this.ensureQueue(level)), this.ensureExit(to, destination)]);
+    const marks = Object.fromEntries(levels.map((level) => [`x-delay-${level}`, true]));
+    const key = segment(isQueue ? destination.queue : destination.key);
+    return { ...annotated(message, { ...marks, 'x-delay-to': to }), via: { address: `/exchanges/${nameOf(levels.at(-1)!)}/${key}` } };
+  }
+
+  /** An exchange passes a message that is not marked for its level on to the one below. */
+  private ensureExchange(level: number): Promise<void> {
+    return this.once(`exchange ${level}`, async () => {
+      if (level >= 0) await this.ensureExchange(level - 1);
+      await this.management.declareExchange(nameOf(level), 'headers', level < 0 ? {} : { 'alternate-exchange': nameOf(level - 1) });
+    });
+  }
+
+  private ensureQueue(level: number): Promise<void> {
+    const name = nameOf(level);
+    return this.once(`queue ${level}`, async () => {
+      await this.ensureExchange(level);
+      await this.management.declareQueue(name, {
+        durable: true,
+        arguments: {
+          'x-queue-type': 'quorum',
+          'x-message-ttl': BigInt(UNIT * 2 ** level),
+          'x-dead-letter-exchange': nameOf(level - 1),
+          'x-dead-letter-strategy': 'at-least-once',
+          'x-overflow': 'reject-publish',
+        },
+      });
+      await this.management.bind({ source: name, destination_queue: name, binding_key: '', arguments: matching(`x-delay-${level}`, true) });
+    });
+  }
+
+  private async ensureExit(to: string, destination: Destination): Promise<void> {
+    await this.ensureExchange(-1);
+    const target = 'queue' in destination ? { destination_queue: destination.queue } : { destination_exchange: destination.exchange };
+    await this.once(to, () => this.management.bind({ source: DONE, ...target, binding_key: '', arguments: matching('x-delay-to', to) }));
+  }
+
+  /** A queue's bindings go with it, so one that was declared anew needs its exit again. */
+  forgetQueue(queue: string): void {
+    this.declared.delete(`queue:${queue}`);
+  }
+
+  private once(key: string, declare: () => Promise<void>): Promise<void> {
+    let done = this.declared.get(key);
+    if (!done) {
+      this.declared.set(key, (done = declare()));
+      done.catch(() => this.declared.delete(key));
+    }
+    return done;
+  }
+}
+
+function matching(annotation: string, value: unknown): Record<string, unknown> {
+  return { 'x-match': 'all-with-x', [annotation]: value };
+}

@@ -1,0 +1,38 @@
+import type { AmqpError } from '../../codec/errors.js';
+import { backoff } from '../error-policy.js';
+import { MAX_DELAY } from '../option-rules.js';
+
+const MIN_INTERVAL = 100;
+
+export interface Renewal {
+  /** Epoch milliseconds at which the present token or lock runs out. */
+  expiresAt: number;
+  /** Renews, and returns the new expiry, or `undefined` if there is none. */
+  renew(): Promise<number | undefined>;
+  /** Returns whether to keep trying. */
+  onFailure(error: AmqpError): boolean;
+}
+
+/** Renews something when two thirds of its time have passed, and tries again after a failure. Returns how to stop. */
+export function keepRenewed(renewal: Renewal): () => void {
+  let timer: NodeJS.Timeout | undefined;
+  let isStopped = false;
+  let failures = 0;
+  const after = (delay: number): void => {
+    if (!isStopped) timer = setTimeout(attempt, Math.min(Math.max(MIN_INTERVAL, delay), MAX_DELAY)).unref();
+  };
+  const beforeExpiry = (expiresAt: number | undefined): void => {
+    failures = 0;
+    if (expiresAt !== undefined) after(((expiresAt - Date.now()) * 2) / 3);
+  };
+  const attempt = (): void => {
+    renewal.renew().then(beforeExpiry, (error: AmqpError) => {
+      if (!isStopped && renewal.onFailure(error)) after(backoff(++failures, 500, 30_000));
+    });
+  };
+  beforeExpiry(renewal.expiresAt);
+  return () => {
+    isStopped = true;
+    clearTimeout(timer);
+  };
+}

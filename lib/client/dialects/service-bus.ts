@@ -1,0 +1,117 @@
+import { amqp } from '../../codec/amqp-values.js';
+import type { Message } from '../../codec/message.js';
+import { quoted, reasonOf } from '../../codec/printable.js';
+import { Uuid } from '../../codec/uuid.js';
+import type { Outcome } from '../../frames/performatives.js';
+import type { NodeAddress, QueueAddress, TopicAddress } from '../address.js';
+import type { Delivery } from '../delivery.js';
+import { DeliveryLostError, UnsupportedError } from '../errors.js';
+import { hasWildcards } from '../topic-match.js';
+import { annotated, Dialect, type DialectContext, type LinkPlan, type ScheduledMessage, type SourcePlan } from './dialect.js';
+import { keepRenewed } from './renewal.js';
+import { ServiceBusClaims, statusOf } from './service-bus-claims.js';
+
+const DEFAULT_LOCK_DURATION = 60_000;
+const LOCK_LOST = 'com.microsoft:message-lock-lost';
+/** A delivery tag is the lock token as .NET lays out a GUID: its first three groups are little-endian. */
+const GUID_BYTE_ORDER = [3, 2, 1, 0, 5, 4, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15];
+
+/** Azure Service Bus. Entities are not declared: AMQP cannot create them there. */
+export class ServiceBusDialect extends Dialect {
+  override readonly name = 'service-bus';
+  private readonly claims: ServiceBusClaims;
+
+  constructor(context: DialectContext) {
+    super(context);
+    Object.assign(this.features, { anonymousRelay: false, selectors: false, scheduling: true, batches: true, undeliverableHere: false });
+    this.claims = new ServiceBusClaims(context);
+  }
+
+  override temporarySource(): Promise<SourcePlan> {
+    const { replyQueue } = this.context;
+    if (replyQueue) return this.rawSource(replyQueue);
+    return Promise.reject(new UnsupportedError('Service Bus has no temporary queues. For send(), set replyQueue to a queue that only this process reads'));
+  }
+
+  override translateOutcome(outcome: Outcome): Outcome {
+    // Undeliverable-here would defer the message, where nothing but its sequence number finds it again.
+    if (outcome.kind === 'modified' && outcome.undeliverableHere) return deadLetter('undeliverable-here');
+    if (outcome.kind === 'rejected') return deadLetter(outcome.error?.condition, outcome.error?.description, outcome.error?.info);
+    // An abandon, as Azure's own clients send it.
+    return outcome.kind === 'released' ? { kind: 'modified', undeliverableHere: false } : outcome;
+  }
+
+  override schedule(message: Message, _address: NodeAddress, time: Date): Promise<ScheduledMessage> {
+    return Promise.resolve(annotated(message, { 'x-opt-scheduled-enqueue-time': time }));
+  }
+
+  protected override async queueSource({ queue }: QueueAddress): Promise<SourcePlan> {
+    return { ...(await this.rawSource(queue)), inlet: { queue } };
+  }
+
+  protected override queueTarget({ queue }: QueueAddress): Promise<LinkPlan> {
+    return this.rawTarget(queue);
+  }
+
+  protected override topicSource(address: TopicAddress): Promise<SourcePlan> {
+    if (hasWildcards(address.topic)) this.refuse('topic wildcards', address);
+    if (address.subscription === undefined) this.refuse('subscriptions without a name', address);
+    return this.rawSource(`${address.topic}/Subscriptions/${address.subscription}`);
+  }
+
+  protected override topicTarget({ topic }: TopicAddress): Promise<LinkPlan> {
+    return this.rawTarget(topic);
+  }
+
+  protected override async rawSource(entity: string): Promise<SourcePlan> {
+    await this.claims.ensure(entity);
+    return {
+      fields: { source: { address: entity }, rcvSettleMode: 'second' },
+      keepsRejected: 'all',
+      deadLetters: { address: `${entity}/$DeadLetterQueue` },
+      hold: (delivery) => this.keepLocked(entity, delivery),
+    };
+  }
+
+  protected override async rawTarget(entity: string): Promise<LinkPlan> {
+    await this.claims.ensure(entity);
+    return { fields: { target: { address: entity } } };
+  }
+
+  /** A lock runs from the moment of delivery, so also while the message waits in the prefetch. */
+  private keepLocked(entity: string, delivery: Delivery): () => void {
+    return keepRenewed({
+      expiresAt: lockedUntil(delivery) ?? Date.now() + DEFAULT_LOCK_DURATION,
+      renew: () => this.renewLock(entity, delivery),
+      onFailure: (cause) => {
+        const { condition } = cause;
+        this.context.report(new DeliveryLostError(`The lock on a message of ${quoted(entity)} was not renewed: ${reasonOf(cause)}`, { cause, condition }));
+        return condition !== LOCK_LOST;
+      },
+    });
+  }
+
+  private async renewLock(entity: string, { tag, incoming }: Delivery): Promise<number | undefined> {
+    const address = `${entity}/$management`;
+    await this.claims.ensure(address);
+    const token = new Uuid(Buffer.from(GUID_BYTE_ORDER.map((index) => tag[index])));
+    const applicationProperties = { operation: 'com.microsoft:renew-lock', 'associated-link-name': incoming.link.name };
+    const reply = await this.context.request({ address }, { applicationProperties, body: { 'lock-tokens': amqp.array('uuid', [token]) } });
+    const { ok, text, condition } = statusOf(reply);
+    if (!ok) throw new DeliveryLostError(text, { condition });
+    return (reply.body as Map<string, Date[] | undefined>).get('expirations')?.[0].getTime();
+  }
+}
+
+function deadLetter(reason?: string, description?: string, info?: Record<string, unknown>): Outcome {
+  const details = { ...info, DeadLetterReason: reason, DeadLetterErrorDescription: description };
+  return { kind: 'rejected', error: { condition: 'com.microsoft:dead-letter', info: details } };
+}
+
+function lockedUntil(delivery: Delivery): number | undefined {
+  try {
+    return (delivery.message.messageAnnotations?.['x-opt-locked-until'] as Date | undefined)?.getTime();
+  } catch {
+    return undefined;
+  }
+}

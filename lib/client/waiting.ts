@@ -1,0 +1,62 @@
+import { TimeoutError } from './errors.js';
+import { MAX_DELAY } from './option-rules.js';
+
+/** Bounds a wait. */
+export interface WaitOptions {
+  /** Milliseconds. Default: the connection's option for this kind of wait. */
+  timeout?: number;
+  /** Ends the wait with the signal's reason. */
+  signal?: AbortSignal;
+}
+
+export const ignore = (): void => {};
+
+export interface Deferred<Value> {
+  promise: Promise<Value>;
+  resolve(this: void, value: Value): void;
+  reject(this: void, error: unknown): void;
+}
+
+/** A promise with its controls. It may be rejected before anyone awaits it. */
+export function deferred<Value = void>(): Deferred<Value> {
+  const controls = {} as Deferred<Value>;
+  controls.promise = new Promise((resolve, reject) => Object.assign(controls, { resolve, reject }));
+  controls.promise.catch(ignore);
+  return controls;
+}
+
+/** Settles like `work`, unless the time runs out or the signal fires first. `what` completes "waiting for". */
+export function bounded<Value>(
+  work: Promise<Value>,
+  { timeout = Infinity, signal }: WaitOptions,
+  what: string,
+  cause?: () => unknown,
+): Promise<Value> {
+  const { promise, resolve, reject } = deferred<Value>();
+  const onAbort = (): void => reject(signal!.reason);
+  const onTimeout = (): void => reject(new TimeoutError(`Timed out after ${timeout} ms waiting for ${what}`, { cause: cause?.() }));
+  const timer = timeout <= MAX_DELAY ? setTimeout(onTimeout, timeout) : undefined;
+  if (signal?.aborted) onAbort();
+  signal?.addEventListener('abort', onAbort);
+  work.then(resolve, reject);
+  return promise.finally(() => {
+    clearTimeout(timer);
+    signal?.removeEventListener('abort', onAbort);
+  });
+}
+
+/** Waits for `work` at most so long, and says whether it finished. It never rejects. */
+export function finishesWithin(work: Promise<unknown>, options: WaitOptions): Promise<boolean> {
+  return bounded(work.then(ignore, ignore), options, '').then(() => true, () => false);
+}
+
+/** Resolves after the delay, or as soon as the signal fires. */
+export async function sleep(delay: number, signal: AbortSignal): Promise<void> {
+  await finishesWithin(new Promise(ignore), { timeout: delay, signal });
+}
+
+/** One time limit for several waits in a row: each call gives what is left. */
+export function budget(timeout: number, signal?: AbortSignal): () => WaitOptions {
+  const end = performance.now() + timeout;
+  return () => ({ timeout: Math.max(0, Math.ceil(end - performance.now())), signal });
+}
