@@ -6,7 +6,7 @@ import { anything, checkOptions, either, isObject, object, oneOf, rule, text, ty
 export interface QueueDeclaration {
   /** Default: `quorum`. */
   type?: 'quorum' | 'classic' | 'stream';
-  /** Queue arguments, such as `{ 'x-max-length': 1000 }`. */
+  /** Queue arguments, such as `{ 'x-max-length': 1000 }`. `null` removes a default one. */
   arguments?: Record<string, unknown>;
 }
 
@@ -49,7 +49,8 @@ export type Address = string | NodeAddress;
 const DECLARATION = { type: oneOf('quorum', 'classic', 'stream'), arguments: object };
 const bindings = rule(
   'an array of { exchange, key, type }',
-  (value) => Array.isArray(value) && value.every((binding) => isObject(binding) && typeof binding.exchange === 'string'),
+  (value) =>
+    Array.isArray(value) && value.every((binding) => isObject(binding) && typeof binding.exchange === 'string'),
 );
 const offset = either(
   oneOf('first', 'last', 'next'),

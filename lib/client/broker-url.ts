@@ -88,7 +88,8 @@ export function parseBrokerUrl(text: string): BrokerUrl {
   if (url.hostname === '') throw malformed('it has no host');
   const isWebSocket = scheme.startsWith('ws');
   // An unescaped / ? or # in a password ends the authority early, and the "host" would then be the user name.
-  if (url.hash !== '' || `${url.pathname}${url.search}`.includes('@')) throw malformed('it has an @ or # after the host');
+  if (url.hash !== '' || `${url.pathname}${url.search}`.includes('@'))
+    throw malformed('it has an @ or # after the host');
   if (!isWebSocket && url.search !== '') throw malformed('it has a query; pass options beside the URL instead');
   const vhost = isWebSocket ? '' : decoded(url.pathname.slice(1));
   const hasLogin = url.username !== '' || url.password !== '';

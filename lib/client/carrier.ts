@@ -47,7 +47,10 @@ export function carrierError(url: BrokerUrl, cause: unknown, wasOpen: boolean): 
   const failure = `${wasOpen ? 'Lost the connection to' : 'Cannot connect to'} ${url.toString()}`;
   if (NOT_TLS_CODES.test(String(code))) {
     const fix = 'Use an amqp:// URL, or the TLS port (usually 5671)';
-    return new ConnectionError(`${failure}: the port does not speak TLS. ${fix}`, { cause, condition: PROTOCOL_MISMATCH });
+    return new ConnectionError(`${failure}: the port does not speak TLS. ${fix}`, {
+      cause,
+      condition: PROTOCOL_MISMATCH,
+    });
   }
   let fix = wasOpen ? '' : '. Check the host and the port, and that the broker is running';
   if (isCertificateFault(code)) fix = ". Check the host name and the certificates; tls.ca takes a private CA's";

@@ -65,7 +65,9 @@ export class ConnectionKeeper {
   }
 
   openWire(url: BrokerUrl, signal: AbortSignal): Promise<Wire> {
-    return Wire.open(url, this.settings, signal, (error) => this.report({ error, scope: 'connection', retryIn: undefined }));
+    return Wire.open(url, this.settings, signal, (error) =>
+      this.report({ error, scope: 'connection', retryIn: undefined, isFinal: false }),
+    );
   }
 
   async stop(options: WaitOptions): Promise<void> {
@@ -82,7 +84,7 @@ export class ConnectionKeeper {
     const schedule = new RetrySchedule(errorPolicy, 'connection');
     const misconfigured = new Set<number>();
     let redirects: BrokerUrl[] = [];
-    for (let index = 0; ; ) {
+    for (let index = 0; ;) {
       const url = redirects.at(-1) ?? urls[index];
       let error = await this.use(url, schedule);
       if (this.signal.aborted) return;
@@ -100,7 +102,7 @@ export class ConnectionKeeper {
       const retryIn = schedule.next(error, !isHopeless);
       if (retryIn === undefined) return this.giveUp(error, schedule.hasSucceeded);
       this.error = error;
-      this.report({ error, scope: 'connection', retryIn });
+      this.report({ error, scope: 'connection', retryIn, isFinal: false });
       index = (index + 1) % urls.length;
       await sleep(retryIn, this.signal);
       if (this.signal.aborted) return;
@@ -134,7 +136,7 @@ export class ConnectionKeeper {
     this.stopping.abort(error);
     this.nextWire.reject(error);
     // Before the first connection the error has a caller: whoever waits for it.
-    if (wasUp) this.report({ error, scope: 'connection', retryIn: undefined });
+    if (wasUp) this.report({ error, scope: 'connection', retryIn: undefined, isFinal: true });
     this.finish('failed', error);
   }
 

@@ -6,7 +6,18 @@ import { toNodeAddress, type Address, type NodeAddress } from './address.js';
 import { ConnectionKeeper } from './connection-keeper.js';
 import { Deadlines } from './deadlines.js';
 import { MessageDefaults } from './message-defaults.js';
-import { callback, checkOptions, duration, flag, integer, list, object, oneOf, text, type Rules } from './option-rules.js';
+import {
+  callback,
+  checkOptions,
+  duration,
+  flag,
+  integer,
+  list,
+  object,
+  oneOf,
+  text,
+  type Rules,
+} from './option-rules.js';
 import { resolveOptions, type ConnectionState, type ConnectOptions, type Settings } from './options.js';
 import type { SendObserver, SendOptions } from './pending-send.js';
 import { Receiver, type ReceiverOptions } from './receiver.js';
@@ -15,7 +26,15 @@ import { Sender, type SenderOptions } from './sender.js';
 import { Transaction } from './transaction.js';
 import { budget, finishesWithin, ignore, type WaitOptions } from './waiting.js';
 
-const LINK_RULES = { name: text, properties: object, desiredCapabilities: list, offeredCapabilities: list, onStateChange: callback, timeout: duration, signal: object };
+const LINK_RULES = {
+  name: text,
+  properties: object,
+  desiredCapabilities: list,
+  offeredCapabilities: list,
+  onStateChange: callback,
+  timeout: duration,
+  signal: object,
+};
 const SETTLE_MODES = oneOf('unsettled', 'settled', 'mixed');
 const SENDER_RULES: Rules<SenderOptions> = { ...LINK_RULES, settleMode: SETTLE_MODES, target: object };
 const RECEIVER_RULES: Rules<ReceiverOptions> = {
@@ -113,14 +132,18 @@ export class Connection {
   }
 
   /** Runs `work` in a transaction: commits when it returns, rolls back when it throws, and waits for either. */
-  async transaction<Result>(work: (transaction: Transaction) => Result | Promise<Result>, options: WaitOptions = {}): Promise<Result> {
+  async transaction<Result>(
+    work: (transaction: Transaction) => Result | Promise<Result>,
+    options: WaitOptions = {},
+  ): Promise<Result> {
     const transaction = await this.beginTransaction(options);
     try {
       const result = await work(transaction);
       if (transaction.state === 'active') await transaction.commit(options);
       return result;
     } catch (error) {
-      if (transaction.state === 'active') await transaction.rollback({ timeout: options.timeout ?? this.keeper.settings.operationTimeout });
+      if (transaction.state === 'active')
+        await transaction.rollback({ timeout: options.timeout ?? this.keeper.settings.operationTimeout });
       throw error;
     }
   }

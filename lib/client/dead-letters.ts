@@ -1,5 +1,5 @@
 import type { ErrorCondition } from '../codec/errors.js';
-import type { Message } from '../codec/message.js';
+import { idText, type Message } from '../codec/message.js';
 import { mergeEntries } from '../codec/typing.js';
 import { describeAddress, toNodeAddress, type Address } from './address.js';
 import type { Connection } from './connection.js';
@@ -26,7 +26,10 @@ const BROKER_ANNOTATIONS =
 export function copyOf(message: Message, properties: Record<string, unknown>): Message {
   const { deliveryCount, firstAcquirer, deliveryAnnotations, userId, to, ttl, absoluteExpiryTime, ...kept } = message;
   const stale = Object.keys(message.messageAnnotations ?? {}).filter((key) => BROKER_ANNOTATIONS.test(key));
-  const annotations = mergeEntries(message.messageAnnotations, Object.fromEntries(stale.map((key) => [key, undefined])));
+  const annotations = mergeEntries(
+    message.messageAnnotations,
+    Object.fromEntries(stale.map((key) => [key, undefined])),
+  );
   const applicationProperties = mergeEntries(message.applicationProperties, properties);
   return {
     ...kept,
@@ -65,13 +68,23 @@ export interface RedriveOptions {
   signal?: AbortSignal;
 }
 
-const REDRIVE_RULES: Rules<RedriveOptions> = { from: anything, filter: callback, limit: integer(1), wait: duration, signal: object };
+const REDRIVE_RULES: Rules<RedriveOptions> = {
+  from: anything,
+  filter: callback,
+  limit: integer(1),
+  wait: duration,
+  signal: object,
+};
 
 /**
  * Moves dead letters back to the queue or subscription they came from, and returns how many. Each is removed only
  * after its copy was accepted. One that fails again while this runs is not moved twice.
  */
-export async function redriveDeadLetters(connection: Connection, address: Address, options: RedriveOptions = {}): Promise<number> {
+export async function redriveDeadLetters(
+  connection: Connection,
+  address: Address,
+  options: RedriveOptions = {},
+): Promise<number> {
   checkOptions(options, REDRIVE_RULES, 'The redrive options');
   const { filter, limit = 10_000, wait = 1000, signal } = options;
   const node = toNodeAddress(address);
@@ -80,7 +93,9 @@ export async function redriveDeadLetters(connection: Connection, address: Addres
   const from = options.from ?? deadLetters;
   if (!from || !inlet) {
     const fix = inlet ? 'Name it with the option from' : 'Give the address of a queue';
-    throw new ConfigurationError(`The dead letters of ${describeAddress(node)} cannot be moved on ${dialect.name}. ${fix}`);
+    throw new ConfigurationError(
+      `The dead letters of ${describeAddress(node)} cannot be moved on ${dialect.name}. ${fix}`,
+    );
   }
   const sender = connection.senders.get(inlet);
   const receiver = await connection.openReceiver(from, { prefetch: 0, signal });
@@ -94,21 +109,17 @@ export async function redriveDeadLetters(connection: Connection, address: Addres
       const delivery = await receiver.receive({ timeout: wait, signal });
       if (!delivery) break;
       const message = readable(delivery);
-      if (!message || movedIds.has(idOf(message)) || (filter && !filter(message))) continue;
+      if (!message || movedIds.has(idText(message.messageId)) || (filter && !filter(message))) continue;
       const copy = connection.defaults.applyTo(copyOf(message, withoutReason));
       await sender.send(copy, { signal });
       await delivery.accept();
-      movedIds.add(idOf(copy));
+      movedIds.add(idText(copy.messageId));
       moved++;
     }
     return moved;
   } finally {
     await receiver.close();
   }
-}
-
-function idOf({ messageId }: Message): string {
-  return Buffer.isBuffer(messageId) ? messageId.toString('hex') : String(messageId);
 }
 
 function readable(delivery: Delivery): Message | undefined {

@@ -13,6 +13,8 @@ import type { StreamedBody } from './streamed-body.js';
 import type { Transaction } from './transaction.js';
 import { bounded, deferred, type Deferred, type WaitOptions } from './waiting.js';
 
+export { ACCEPTED, RELEASED };
+
 const DONE = Promise.resolve();
 
 /** What `modify` tells the broker. */
@@ -35,7 +37,8 @@ export function conditionOf(error: unknown): ErrorCondition | undefined {
   if (error === undefined) return undefined;
   const { condition, description, info } = Object(error) as Partial<ErrorCondition>;
   // The description has to fit a frame.
-  if (typeof condition !== 'string') return { condition: 'amqp:internal-error', description: reasonOf(error).slice(0, 250) };
+  if (typeof condition !== 'string')
+    return { condition: 'amqp:internal-error', description: reasonOf(error).slice(0, 250) };
   const text = description ?? (error instanceof AmqpError ? error.message : undefined);
   return { condition, description: text?.slice(0, 250), info };
 }
@@ -153,7 +156,10 @@ export class Delivery {
     this.requireUnsettled();
     if (this.isLost) throw this.lostError();
     const outcome = wanted === ACCEPTED ? wanted : receiver.wire!.dialect.translateOutcome(wanted);
-    const isConfirmed = incoming.link.local!.rcvSettleMode === 'second' && !incoming.remotelySettled && incoming.link.remote!.rcvSettleMode === 'second';
+    const isConfirmed =
+      incoming.link.local!.rcvSettleMode === 'second' &&
+      !incoming.remotelySettled &&
+      incoming.link.remote!.rcvSettleMode === 'second';
     incoming.update(outcome, !isConfirmed);
     this.markSettled();
     return isConfirmed ? this.awaitAnswer(outcome, options) : undefined;
@@ -198,7 +204,10 @@ export class Delivery {
     const state = incoming.remoteState;
     const ownCondition = outcome.kind === 'rejected' ? outcome.error?.condition : undefined;
     if (state?.kind === 'rejected' && state.error && state.error.condition !== ownCondition) {
-      throw new DeliveryLostError(`The broker refused a settlement ${receiver.label}: ${explain(state.error)}`, state.error);
+      throw new DeliveryLostError(
+        `The broker refused a settlement ${receiver.label}: ${explain(state.error)}`,
+        state.error,
+      );
     }
   }
 }

@@ -8,7 +8,11 @@ import { RequestChannel } from './request-channel.js';
 import type { Wire } from './wire.js';
 
 /** Gives a dialect the use of one connection. */
-export function createDialectContext(wire: Wire, credentials: Credentials | undefined, report: (error: AmqpError) => void): DialectContext {
+export function createDialectContext(
+  wire: Wire,
+  credentials: Credentials | undefined,
+  report: (error: AmqpError) => void,
+): DialectContext {
   const { url, settings } = wire;
   const channels = new Map<string, RequestChannel>();
   let lastProbe: Promise<unknown> = Promise.resolve();
@@ -28,7 +32,11 @@ export function createDialectContext(wire: Wire, credentials: Credentials | unde
     replyQueue: settings.replyQueue,
     signal: wire.signal,
     report,
-    login: () => ({ credentials, usesSharedKey: url.parts.usesSharedKey === true, tokenCredential: settings.tokenCredential }),
+    login: () => ({
+      credentials,
+      usesSharedKey: url.parts.usesSharedKey === true,
+      tokenCredential: settings.tokenCredential,
+    }),
     renewCredentials: () => credentialsFor(url, settings),
     request(node, message) {
       if (!channels.has(node.address)) channels.set(node.address, new RequestChannel(wire, node));

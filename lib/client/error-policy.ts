@@ -48,7 +48,13 @@ const RULES: Rules<ErrorPolicy> = {
 };
 export const errorPolicyRule = shape(RULES);
 
-const DEFAULTS = { delay: 100, maxDelay: 5000, maxRetries: Infinity, startupTimeout: 20_000, recoveryTimeout: Infinity };
+const DEFAULTS = {
+  delay: 100,
+  maxDelay: 5000,
+  maxRetries: Infinity,
+  startupTimeout: 20_000,
+  recoveryTimeout: Infinity,
+};
 const RULE_OF_SCOPE = { connection: 'onConnectionError', link: 'onLinkError', message: 'onMessageError' } as const;
 /** Something that stayed up this long has recovered. One that fails sooner keeps its growing backoff. */
 const STABLE_AFTER = 5000;

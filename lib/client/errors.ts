@@ -72,7 +72,26 @@ export class TransactionRolledBackError extends TransactionError {}
 /** A commit was sent and never answered. It may or may not have taken effect. */
 export class TransactionInDoubtError extends TransactionError {}
 
-registerErrors({ ConfigurationError, UnsupportedError, ConnectionClosedError, ConnectionRedirectError, TokenError, LinkError, SessionError, LinkRedirectError, SendError, SendBufferFullError, MessageTooLargeError, TimeoutError, ClosedError, MessageAlreadySettledError, DeliveryLostError, TransactionError, TransactionRolledBackError, TransactionInDoubtError });
+registerErrors({
+  ConfigurationError,
+  UnsupportedError,
+  ConnectionClosedError,
+  ConnectionRedirectError,
+  TokenError,
+  LinkError,
+  SessionError,
+  LinkRedirectError,
+  SendError,
+  SendBufferFullError,
+  MessageTooLargeError,
+  TimeoutError,
+  ClosedError,
+  MessageAlreadySettledError,
+  DeliveryLostError,
+  TransactionError,
+  TransactionRolledBackError,
+  TransactionInDoubtError,
+});
 
 const FIXES: Record<string, string> = {
   'amqp:not-found': 'Check the name, or create it on the broker.',

@@ -15,11 +15,37 @@ export { connect, type Connection } from './connection.js';
 export { redriveDeadLetters, type RedriveOptions } from './dead-letters.js';
 export type { AcceptOptions, Delivery, ModifyOptions } from './delivery.js';
 export type { DialectChoice, DialectName } from './dialects/detect.js';
-export { Dialect, type DialectContext, type DialectFeatures, type LinkPlan, type ScheduledMessage, type SourcePlan } from './dialects/dialect.js';
+export {
+  Dialect,
+  type DialectContext,
+  type DialectFeatures,
+  type LinkPlan,
+  type ScheduledMessage,
+  type SourcePlan,
+} from './dialects/dialect.js';
 export type { TokenCredential } from './dialects/service-bus-credentials.js';
 export type { ErrorAction, ErrorPolicy, ErrorRule } from './error-policy.js';
-export { ClosedError, ConfigurationError, ConnectionClosedError, ConnectionRedirectError, DeliveryLostError, LinkError, LinkRedirectError, MessageAlreadySettledError, MessageTooLargeError, SendBufferFullError, SendError, SessionError, TimeoutError, TokenError, TransactionError, TransactionInDoubtError, TransactionRolledBackError, UnsupportedError } from './errors.js';
-export type { CloseLinkOptions, LinkState } from './link.js';
+export {
+  ClosedError,
+  ConfigurationError,
+  ConnectionClosedError,
+  ConnectionRedirectError,
+  DeliveryLostError,
+  LinkError,
+  LinkRedirectError,
+  MessageAlreadySettledError,
+  MessageTooLargeError,
+  SendBufferFullError,
+  SendError,
+  SessionError,
+  TimeoutError,
+  TokenError,
+  TransactionError,
+  TransactionInDoubtError,
+  TransactionRolledBackError,
+  UnsupportedError,
+} from './errors.js';
+export type { CloseLinkOptions, Link, LinkState } from './link.js';
 export type { BrokerOptions, ConnectionErrorEvent, ConnectionState, ConnectOptions } from './options.js';
 export type { SendOptions } from './pending-send.js';
 export type { Receiver, ReceiverOptions } from './receiver.js';

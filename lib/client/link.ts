@@ -45,7 +45,8 @@ interface Redirect {
   count: number;
 }
 
-export type PlannedLink<Engine extends EngineLink> = LinkPlan & Pick<AttachRequest<Engine>, 'create' | 'isolated' | 'incomingWindow'>;
+export type PlannedLink<Engine extends EngineLink> = LinkPlan &
+  Pick<AttachRequest<Engine>, 'create' | 'isolated' | 'incomingWindow'>;
 
 /** A sender or receiver. It outlives its links: when one ends, it attaches another as the error policy allows. */
 export abstract class Link<Engine extends EngineLink = EngineLink> {
@@ -163,9 +164,11 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       if (isBystander && !schedule.hasSucceeded && bystanderRetries++ < MAX_BYSTANDER_RETRIES) continue;
       const isTransient = error instanceof TimeoutError || TRANSIENT_CONDITIONS.test(error.condition ?? '');
       const retryIn = schedule.next(error, schedule.hasSucceeded || isTransient);
-      if (retryIn === undefined) this.finish(error);
-      if (retryIn !== undefined || schedule.hasSucceeded) this.keeper.report({ error, scope: 'link', retryIn });
-      if (retryIn !== undefined) await sleep(retryIn, signal);
+      const isFinal = retryIn === undefined;
+      if (isFinal) this.finish(error);
+      // The refusal of a first attach has a caller.
+      if (!isFinal || schedule.hasSucceeded) this.keeper.report({ error, scope: 'link', retryIn, isFinal, link: this });
+      if (!isFinal) await sleep(retryIn, signal);
     }
   }
 
@@ -205,7 +208,11 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
     }
   }
 
-  private requestFor(plan: PlannedLink<Engine>, schedule: RetrySchedule, address: string | undefined): AttachRequest<Engine> {
+  private requestFor(
+    plan: PlannedLink<Engine>,
+    schedule: RetrySchedule,
+    address: string | undefined,
+  ): AttachRequest<Engine> {
     const { name = plan.name, properties, desiredCapabilities, offeredCapabilities } = this.linkOptions;
     const fields = {
       ...plan.fields,

@@ -23,14 +23,20 @@ export async function credentialsFor(url: BrokerUrl, { credentials }: Settings):
   } catch (cause) {
     throw new ConnectionError(`The credentials provider failed: ${reasonOf(cause)}`, { cause });
   }
-  if (!provided) throw new ConfigurationError('The credentials provider must return { username, password } or { token }');
+  if (!provided)
+    throw new ConfigurationError('The credentials provider must return { username, password } or { token }');
   return provided;
 }
 
 /** The mechanisms to offer, or `undefined` for no SASL. With credentials, ANONYMOUS is never among the defaults. */
-export function mechanismsFor(url: BrokerUrl, settings: Settings, credentials: Credentials | undefined): SaslMechanism[] | undefined {
+export function mechanismsFor(
+  url: BrokerUrl,
+  settings: Settings,
+  credentials: Credentials | undefined,
+): SaslMechanism[] | undefined {
   const { sasl = defaultNames(url, settings, credentials) } = settings;
-  if (sasl !== false) return sasl.map((entry) => (typeof entry === 'string' ? BUILT_IN[entry] : entry)(credentials ?? {}));
+  if (sasl !== false)
+    return sasl.map((entry) => (typeof entry === 'string' ? BUILT_IN[entry] : entry)(credentials ?? {}));
   if (credentials) throw new ConfigurationError('Credentials need SASL: remove them, or the option sasl: false');
   return undefined;
 }

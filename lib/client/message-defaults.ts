@@ -20,7 +20,8 @@ export class MessageDefaults {
     message.durable ??= this.defaults.durable;
     if (this.hasOnlyDurable) return message;
     for (const section of MAP_SECTIONS) {
-      if (this.defaults[section] && message[section]) message[section] = mergeEntries(this.defaults[section], message[section]);
+      if (this.defaults[section] && message[section])
+        message[section] = mergeEntries(this.defaults[section], message[section]);
     }
     for (const [name, value] of Object.entries(this.defaults)) (message as Record<string, unknown>)[name] ??= value;
     return message;

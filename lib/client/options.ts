@@ -11,7 +11,23 @@ import { DIALECT_NAMES, type DialectChoice } from './dialects/detect.js';
 import type { TokenCredential } from './dialects/service-bus-credentials.js';
 import { errorPolicyRule, type ErrorPolicy } from './error-policy.js';
 import { ConfigurationError } from './errors.js';
-import { callback, checkOptions, duration, either, flag, integer, list, object, oneOf, rule, text, withDefaults, withMethod, type Rules } from './option-rules.js';
+import type { Link } from './link.js';
+import {
+  callback,
+  checkOptions,
+  duration,
+  either,
+  flag,
+  integer,
+  list,
+  object,
+  oneOf,
+  rule,
+  text,
+  withDefaults,
+  withMethod,
+  type Rules,
+} from './option-rules.js';
 
 /** A built-in SASL mechanism. */
 export type SaslMechanismName = 'PLAIN' | 'SCRAM-SHA-256' | 'XOAUTH2' | 'EXTERNAL' | 'ANONYMOUS';
@@ -22,6 +38,10 @@ export interface ConnectionErrorEvent {
   scope: 'connection' | 'link';
   /** Milliseconds until the next try; `undefined` when there is none. */
   retryIn: number | undefined;
+  /** Whether the connection or link has ended for good. */
+  isFinal: boolean;
+  /** The sender or receiver, for the scope `link`. */
+  link?: Link;
 }
 
 /** `reconnecting` follows a loss; `failed` means that the error policy gave up. */
@@ -99,7 +119,11 @@ export const BROKER_RULES: Rules<BrokerOptions> = {
   tokenCredential: withMethod('getToken'),
   sasl: rule(
     `false, or a list of functions and of the names ${MECHANISMS.join(', ')}`,
-    (value) => value === false || (Array.isArray(value) && value.length > 0 && value.every((entry) => typeof entry === 'function' || MECHANISMS.includes(entry))),
+    (value) =>
+      value === false ||
+      (Array.isArray(value) &&
+        value.length > 0 &&
+        value.every((entry) => typeof entry === 'function' || MECHANISMS.includes(entry))),
   ),
   tls: object,
   createStream: callback,
@@ -124,7 +148,12 @@ export const BROKER_RULES: Rules<BrokerOptions> = {
   describedTypes: list,
   trace: either(flag, callback),
 };
-const CONNECT_RULES: Rules<ConnectOptions> = { ...BROKER_RULES, onError: callback, onStateChange: callback, signal: object };
+const CONNECT_RULES: Rules<ConnectOptions> = {
+  ...BROKER_RULES,
+  onError: callback,
+  onStateChange: callback,
+  signal: object,
+};
 
 const DEFAULTS = {
   declare: true,
@@ -145,7 +174,10 @@ type Resolved = keyof typeof DEFAULTS | 'containerId' | 'messageDefaults';
 /** Options that were checked, with their defaults. */
 export type Settings = Omit<ConnectOptions, 'url'> & Required<Pick<ConnectOptions, Resolved>> & { urls: BrokerUrl[] };
 
-export function resolveOptions(options: ConnectOptions, rules: Rules<ConnectOptions> | Rules<BrokerOptions> = CONNECT_RULES): Settings {
+export function resolveOptions(
+  options: ConnectOptions,
+  rules: Rules<ConnectOptions> | Rules<BrokerOptions> = CONNECT_RULES,
+): Settings {
   checkOptions(options, rules, 'options');
   const { url, ...rest } = withDefaults(options, { ...DEFAULTS, containerId: `nestjs-amqp10-${randomUUID()}` });
   const urls = [url ?? []].flat().map(parseBrokerUrl);

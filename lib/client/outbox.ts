@@ -45,7 +45,8 @@ export class Outbox implements SendOwner {
   /** Takes a send, or throws if it cannot even wait. */
   add(send: PendingSend): void {
     const { maxMessageSize, maxBufferedMessages, maxBufferedBytes } = this.owner.keeper.settings;
-    if (send.size > maxMessageSize) throw new MessageTooLargeError(send.size, maxMessageSize, 'the option maxMessageSize');
+    if (send.size > maxMessageSize)
+      throw new MessageTooLargeError(send.size, maxMessageSize, 'the option maxMessageSize');
     if (this.count >= maxBufferedMessages || (this.count > 0 && this.bytes + send.size > maxBufferedBytes)) {
       const fix = 'Await earlier sends, or raise maxBufferedMessages or maxBufferedBytes';
       const state = `${this.count} messages of ${this.bytes} bytes ${this.owner.label} are unconfirmed`;
@@ -84,9 +85,18 @@ export class Outbox implements SendOwner {
       send.isInFlight = false;
       send.isSuspect ||= isLinkFault;
       if (send !== culprit && send.isRepeatable) continue;
-      const problem = send === culprit ? 'twice made the broker end the link' : 'cannot be sent again after its link ended';
+      const problem =
+        send === culprit ? 'twice made the broker end the link' : 'cannot be sent again after its link ended';
       const { condition, description, info } = error;
-      this.finish(send, new SendError(`A message ${this.owner.label} ${problem}: ${error.message}`, { cause: error, condition, description, info }));
+      this.finish(
+        send,
+        new SendError(`A message ${this.owner.label} ${problem}: ${error.message}`, {
+          cause: error,
+          condition,
+          description,
+          info,
+        }),
+      );
     }
     this.waiting.prepend(unconfirmed.filter((send) => !send.isDone));
   }
@@ -101,7 +111,10 @@ export class Outbox implements SendOwner {
     let state = `there is no link to the broker${cause ? ` (${cause.message})` : ''}`;
     if (this.link) state = 'the broker gives no credit. It may be short of memory or disk, or the queue may be full';
     if (send.isInFlight) state = 'the broker has not answered, and may still take it';
-    this.finish(send, new TimeoutError(`A message ${this.owner.label} was not confirmed within ${timeout} ms: ${state}`, { cause }));
+    this.finish(
+      send,
+      new TimeoutError(`A message ${this.owner.label} was not confirmed within ${timeout} ms: ${state}`, { cause }),
+    );
   }
 
   /** Ends a send, with success if there is no error. Later calls do nothing. */

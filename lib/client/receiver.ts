@@ -114,7 +114,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
         return new Promise((resolve, reject) => {
           const taker: Taker = {
             resolve: (delivery) => resolve({ done: false, value: delivery }),
-            reject: (error) => (error instanceof ClosedError ? resolve({ done: true, value: undefined }) : reject(error as Error)),
+            reject: (error) =>
+              error instanceof ClosedError ? resolve({ done: true, value: undefined }) : reject(error as Error),
           };
           if (this.refusal) taker.reject(this.refusal);
           else this.inbox.wait(taker);
@@ -147,7 +148,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   /** Has the broker use the credit at once or give it back. When it resolves, everything it sent is queued here. */
   async drain({ timeout = this.keeper.settings.operationTimeout, signal }: WaitOptions = {}): Promise<void> {
     const dialect = this.wire?.dialect;
-    if (dialect && !dialect.features.drain) throw new UnsupportedError(`${dialect.name} cannot drain a link: use pause()`);
+    if (dialect && !dialect.features.drain)
+      throw new UnsupportedError(`${dialect.name} cannot drain a link: use pause()`);
     if (!this.link) throw this.refusal ?? this.error!;
     const isFirst = !this.drained;
     const { promise } = (this.drained ??= deferred());

@@ -70,8 +70,20 @@ export class RequestChannel {
     // A throw before the first await would come before `links` is assigned, and so stay cached.
     await Promise.resolve();
     try {
-      const sender = new Attachment(this.wire, { label: `to ${quoted(address)}`, create: asSender, isolated: true, name, fields: { ...common, source: ours, target: theirs } });
-      const receiver = new Attachment<ReceiverLink>(this.wire, { label: `from ${quoted(address)}`, create: asReceiver, beside: sender, name, fields: { ...common, source: theirs, target: ours } });
+      const sender = new Attachment(this.wire, {
+        label: `to ${quoted(address)}`,
+        create: asSender,
+        isolated: true,
+        name,
+        fields: { ...common, source: ours, target: theirs },
+      });
+      const receiver = new Attachment<ReceiverLink>(this.wire, {
+        label: `from ${quoted(address)}`,
+        create: asReceiver,
+        beside: sender,
+        name,
+        fields: { ...common, source: theirs, target: ours },
+      });
       sender.link.handler.onUpdate = (delivery) => this.onOutcome(delivery);
       receiver.link.handler.onDelivery = (delivery) => this.onReply(delivery);
       void Promise.race([sender.ended, receiver.ended]).then((error) => {
@@ -91,7 +103,9 @@ export class RequestChannel {
 
   private onOutcome({ remoteState: state }: OutgoingDelivery): void {
     if (state?.kind !== 'rejected') return;
-    this.current?.reply.reject(new SendError(`${quoted(this.node.address)} refused a request: ${explain(state.error)}`, state.error));
+    this.current?.reply.reject(
+      new SendError(`${quoted(this.node.address)} refused a request: ${explain(state.error)}`, state.error),
+    );
   }
 
   private onReply(delivery: IncomingDelivery): void {

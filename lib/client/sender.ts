@@ -90,7 +90,10 @@ export class Sender extends Link<SenderLink> {
   }
 
   /** Sends messages in the batch format of Azure's brokers, split at the size limit. Each batch is atomic. */
-  async sendBatch(messages: readonly Message[], options: Omit<SendOptions, 'delay' | 'deliverAt' | 'tag'> = {}): Promise<void> {
+  async sendBatch(
+    messages: readonly Message[],
+    options: Omit<SendOptions, 'delay' | 'deliverAt' | 'tag'> = {},
+  ): Promise<void> {
     const { settings } = this.keeper;
     const { dialect } = await this.keeper.whenUp({ timeout: settings.sendTimeout, ...options });
     if (!dialect.features.batches) throw new UnsupportedError(`${dialect.name} does not read the batch message format`);
@@ -103,7 +106,10 @@ export class Sender extends Link<SenderLink> {
   /** @internal Sends a message that has its defaults. It throws what goes wrong at once; the rest goes to the observer. */
   dispatch(message: Message, observer: SendObserver, options?: SendOptions): PendingSend | undefined {
     if (options && (options.delay || options.deliverAt)) return void this.schedule(message, observer, options);
-    const toCheck = (message.messageAnnotations ?? message.deliveryAnnotations ?? message.footer ?? message.applicationProperties) ? message : undefined;
+    const toCheck =
+      (message.messageAnnotations ?? message.deliveryAnnotations ?? message.footer ?? message.applicationProperties)
+        ? message
+        : undefined;
     const send = new PendingSend(this.outbox, encodeMessage(message, this.keeper.settings), toCheck, observer, options);
     this.enqueue(send);
     return send;
@@ -162,7 +168,9 @@ export class Sender extends Link<SenderLink> {
   private checkOptions({ settled, tag }: SendOptions): void {
     const { settleMode = 'unsettled' } = this.options;
     if (settled !== undefined && settleMode !== 'mixed' && settled !== (settleMode === 'settled')) {
-      throw new ConfigurationError(`settled: ${settled} needs a sender with settleMode 'mixed'; this one is '${settleMode}'`);
+      throw new ConfigurationError(
+        `settled: ${settled} needs a sender with settleMode 'mixed'; this one is '${settleMode}'`,
+      );
     }
     if (tag && tag.length > 32) throw new ConfigurationError('A delivery tag has at most 32 bytes');
   }

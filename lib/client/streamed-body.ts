@@ -79,7 +79,8 @@ export class StreamedBody {
     const { body, ...head } = message;
     this.head = head;
     if (typeof body === 'string' || Buffer.isBuffer(body)) this.push(Buffer.from(body));
-    else if (body !== undefined && body !== null) throw new DecodeError('Only a body of bytes or text can be read as a stream');
+    else if (body !== undefined && body !== null)
+      throw new DecodeError('Only a body of bytes or text can be read as a stream');
   }
 
   private push(chunk: Buffer): void {

@@ -5,7 +5,15 @@ import { ACCEPTED, RELEASED, type DeliveryState } from '../frames/performatives.
 import type { ConnectionKeeper } from './connection-keeper.js';
 import type { Coordinator } from './coordinator-pool.js';
 import type { Delivery } from './delivery.js';
-import { asAmqpError, explain, LinkError, TransactionError, TransactionInDoubtError, TransactionRolledBackError, UnsupportedError } from './errors.js';
+import {
+  asAmqpError,
+  explain,
+  LinkError,
+  TransactionError,
+  TransactionInDoubtError,
+  TransactionRolledBackError,
+  UnsupportedError,
+} from './errors.js';
 import { bounded, budget, deferred, finishesWithin, type Deferred, type WaitOptions } from './waiting.js';
 import type { Wire } from './wire.js';
 
@@ -40,7 +48,10 @@ export class Transaction {
       const declared = await bounded(answer.promise, timeLeft(), 'the coordinator to declare a transaction');
       if (declared.state === 'active') return new Transaction(keeper, wire, coordinator, declared);
       const reason = wire.error?.message ?? explain(declared.error);
-      throw new TransactionError(`The broker did not begin a transaction: ${reason}`, { ...declared.error, cause: wire.error });
+      throw new TransactionError(`The broker did not begin a transaction: ${reason}`, {
+        ...declared.error,
+        cause: wire.error,
+      });
     } catch (error) {
       coordinator.attachment.abandon(asAmqpError(error, reasonOf));
       throw error;
@@ -70,8 +81,12 @@ export class Transaction {
     if (state === 'committed') return this.conclude('committed');
     const reason = cause?.message ?? explain(error);
     this.conclude(state === 'in-doubt' ? 'in-doubt' : 'rolled-back');
-    if (state !== 'in-doubt') throw new TransactionRolledBackError(`The broker did not commit: ${reason}`, { ...error, cause });
-    throw new TransactionInDoubtError(`The commit was not answered, and may or may not have taken effect: ${reason}`, { ...error, cause });
+    if (state !== 'in-doubt')
+      throw new TransactionRolledBackError(`The broker did not commit: ${reason}`, { ...error, cause });
+    throw new TransactionInDoubtError(`The commit was not answered, and may or may not have taken effect: ${reason}`, {
+      ...error,
+      cause,
+    });
   }
 
   /** Undoes its work. A broker that cannot be told rolls back by itself, so this fails only after a commit. */
@@ -84,7 +99,8 @@ export class Transaction {
 
   /** @internal A send joins. One that an earlier send leads to may still do so while the commit waits. */
   beginSend(keeper: ConnectionKeeper): void {
-    if (keeper !== this.keeper) throw new TransactionError('A transaction cannot include a sender of another connection');
+    if (keeper !== this.keeper)
+      throw new TransactionError('A transaction cannot include a sender of another connection');
     if (this.state !== 'ending' || this.pendingSends === 0) this.requireActive('sent in');
     this.pendingSends++;
   }
@@ -117,7 +133,9 @@ export class Transaction {
   /** @internal The state that marks a transfer as its work. Ids mean nothing on another connection. */
   stateOn(wire: Wire): DeliveryState {
     if (wire !== this.wire || this.declared.state !== 'active') {
-      throw new TransactionError('The transaction ended before a message of it could be sent', { cause: this.wire.error });
+      throw new TransactionError('The transaction ended before a message of it could be sent', {
+        cause: this.wire.error,
+      });
     }
     return { kind: 'transactional-state', txnId: this.id };
   }

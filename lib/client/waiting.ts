@@ -34,7 +34,8 @@ export function bounded<Value>(
 ): Promise<Value> {
   const { promise, resolve, reject } = deferred<Value>();
   const onAbort = (): void => reject(signal!.reason);
-  const onTimeout = (): void => reject(new TimeoutError(`Timed out after ${timeout} ms waiting for ${what}`, { cause: cause?.() }));
+  const onTimeout = (): void =>
+    reject(new TimeoutError(`Timed out after ${timeout} ms waiting for ${what}`, { cause: cause?.() }));
   const timer = timeout <= MAX_DELAY ? setTimeout(onTimeout, timeout) : undefined;
   if (signal?.aborted) onAbort();
   signal?.addEventListener('abort', onAbort);
@@ -47,7 +48,10 @@ export function bounded<Value>(
 
 /** Waits for `work` at most so long, and says whether it finished. It never rejects. */
 export function finishesWithin(work: Promise<unknown>, options: WaitOptions): Promise<boolean> {
-  return bounded(work.then(ignore, ignore), options, '').then(() => true, () => false);
+  return bounded(work.then(ignore, ignore), options, '').then(
+    () => true,
+    () => false,
+  );
 }
 
 /** Resolves after the delay, or as soon as the signal fires. */

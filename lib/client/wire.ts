@@ -39,18 +39,32 @@ export class Wire {
   }
 
   /** Connects, logs in, opens and lets the dialect prepare, all within `connectTimeout`. */
-  static async open(url: BrokerUrl, settings: Settings, signal: AbortSignal, report: (error: AmqpError) => void): Promise<Wire> {
+  static async open(
+    url: BrokerUrl,
+    settings: Settings,
+    signal: AbortSignal,
+    report: (error: AmqpError) => void,
+  ): Promise<Wire> {
     const cancel = new AbortController();
     try {
       const wait = { timeout: settings.connectTimeout, signal };
-      return await bounded(Wire.establish(url, settings, cancel.signal, report), wait, `${url.toString()} to open a connection`);
+      return await bounded(
+        Wire.establish(url, settings, cancel.signal, report),
+        wait,
+        `${url.toString()} to open a connection`,
+      );
     } catch (error) {
       cancel.abort();
       throw error instanceof AmqpError || signal.aborted ? error : carrierError(url, error, false);
     }
   }
 
-  private static async establish(url: BrokerUrl, settings: Settings, cancelled: AbortSignal, report: (error: AmqpError) => void): Promise<Wire> {
+  private static async establish(
+    url: BrokerUrl,
+    settings: Settings,
+    cancelled: AbortSignal,
+    report: (error: AmqpError) => void,
+  ): Promise<Wire> {
     const credentials = await credentialsFor(url, settings);
     const mechanisms = mechanismsFor(url, settings, credentials);
     const stream = await openCarrier(url, settings, cancelled);

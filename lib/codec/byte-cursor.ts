@@ -119,7 +119,7 @@ export class ByteCursor {
     } else {
       this.buffer = Buffer.allocUnsafe(size);
       this.base = offset;
-      for (let filled = 0; filled < size; ) {
+      for (let filled = 0; filled < size;) {
         chunk = this.chunkAt(offset + filled);
         filled += chunk.copy(this.buffer, filled, offset + filled - this.chunkStart);
       }

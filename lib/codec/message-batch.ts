@@ -22,9 +22,12 @@ export function encodeBatches(messages: readonly Message[], maxSize: number, opt
       const envelope = encodeMessageHead({ ...message, applicationProperties: undefined }, options);
       size = envelope.length;
       if (size + sectionSize > maxSize) {
-        throw new EncodeError(`Message ${index} takes ${size + sectionSize} bytes in a batch; the limit is ${maxSize}`, {
-          condition: 'amqp:link:message-size-exceeded',
-        });
+        throw new EncodeError(
+          `Message ${index} takes ${size + sectionSize} bytes in a batch; the limit is ${maxSize}`,
+          {
+            condition: 'amqp:link:message-size-exceeded',
+          },
+        );
       }
       batches.push([envelope]);
     }

@@ -140,7 +140,9 @@ function writeBody(writer: ValueWriter, message: Message): void {
       writer.endCompound(Code.list8, mark, writer.elements(body, start, end));
     });
   } else {
-    throw new EncodeError("The message's body does not match its bodyType: data takes bytes or text, sequence an array");
+    throw new EncodeError(
+      "The message's body does not match its bodyType: data takes bytes or text, sequence an array",
+    );
   }
 }
 

@@ -4,6 +4,12 @@ import type { Uuid } from './uuid.js';
 /** A string, ulong, uuid or binary id. A number is written as a ulong, and read as a bigint. */
 export type MessageId = string | bigint | number | Uuid | Buffer;
 
+/** An id as a key. A number and the bigint that it comes back as give the same. */
+export function idText(id: MessageId | undefined): string {
+  if (typeof id === 'string') return id;
+  return Buffer.isBuffer(id) ? id.toString('hex') : String(id);
+}
+
 /** The fields of a message's header section. */
 export interface MessageHeader {
   /** Whether the broker must keep the message through a restart. */

@@ -156,7 +156,8 @@ export class ValueReader extends ByteCursor {
   openCompound(code: number, type: 'list' | 'map'): number {
     if (TYPE_OF_CODE[code] !== type) throw unexpectedCode(code, `a ${type}`);
     const count = this.compoundHead(code);
-    if (count > this.compoundEnd - this.offset) throw new DecodeError(`A ${type} claims more elements than it has bytes`);
+    if (count > this.compoundEnd - this.offset)
+      throw new DecodeError(`A ${type} claims more elements than it has bytes`);
     if (type === 'map' && count % 2 !== 0) throw new DecodeError('A map has a key without a value');
     return count;
   }

@@ -300,6 +300,7 @@ export class ValueWriter extends ByteWriter {
   }
 
   private descend(): void {
-    if (++this.depth > MAX_DEPTH) throw new EncodeError(`A value nests deeper than ${MAX_DEPTH} levels, or is circular`);
+    if (++this.depth > MAX_DEPTH)
+      throw new EncodeError(`A value nests deeper than ${MAX_DEPTH} levels, or is circular`);
   }
 }

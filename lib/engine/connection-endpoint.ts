@@ -143,7 +143,8 @@ export class ConnectionEndpoint extends Endpoint<ConnectionHandler, Open> {
     }
     const isAnswer = begin.remoteChannel !== undefined;
     const session = isAnswer ? this.byChannel.get(begin.remoteChannel!) : this.session();
-    if (session?.remoteState !== 'idle') throw protocolError('amqp:illegal-state', 'A begin answers no session of ours');
+    if (session?.remoteState !== 'idle')
+      throw protocolError('amqp:illegal-state', 'A begin answers no session of ours');
     this.byRemoteChannel.set(channel, session);
     session.onBegin(channel, begin);
     if (isAnswer) return;

@@ -24,7 +24,8 @@ export class OutgoingDelivery {
   update(state?: DeliveryState, settle = true): void {
     const { link, id } = this;
     if (this.settled || link.localState !== 'open') return;
-    if (!this.remotelySettled) link.session.write({ kind: 'disposition', role: 'sender', first: id, settled: settle, state });
+    if (!this.remotelySettled)
+      link.session.write({ kind: 'disposition', role: 'sender', first: id, settled: settle, state });
     if (settle) link.session.outgoing.unsettled.delete(id);
     this.settled = settle;
   }

@@ -105,7 +105,9 @@ export class Engine {
     const scrap = this.bytesRead < 8 ? this.reader.unfinished : undefined;
     const isForeign = scrap && !'AMQP'.startsWith(scrap.toString('latin1', 0, 4));
     if (isForeign) return this.abort(foreignProtocolError(scrap));
-    const when = this.connection.remote ? 'abruptly' : 'before it was open. Check the login, the virtual host, and whether the port needs TLS';
+    const when = this.connection.remote
+      ? 'abruptly'
+      : 'before it was open. Check the login, the virtual host, and whether the port needs TLS';
     this.abort(new ConnectionError(`The peer ended the connection ${when}`));
   }
 

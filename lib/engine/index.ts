@@ -16,7 +16,25 @@ export { describeFrame } from '../frames/describe-frame.js';
 export { ProtocolError } from '../frames/errors.js';
 export { FrameReader, type FrameHandler } from '../frames/frame-reader.js';
 export { encodeFrame } from '../frames/frame-writer.js';
-export type { Attach, Begin, Close, DeliveryState, Detach, Disposition, End, Flow, Frame, FrameBody, Open, Outcome, Performative, SaslFrameBody, Source, Target, Transfer } from '../frames/performatives.js';
+export type {
+  Attach,
+  Begin,
+  Close,
+  DeliveryState,
+  Detach,
+  Disposition,
+  End,
+  Flow,
+  Frame,
+  FrameBody,
+  Open,
+  Outcome,
+  Performative,
+  SaslFrameBody,
+  Source,
+  Target,
+  Transfer,
+} from '../frames/performatives.js';
 export { PROTOCOL_HEADERS, type Protocol } from '../frames/protocol-header.js';
 
 export type { ConnectionEndpoint, ConnectionHandler, OpenFields } from './connection-endpoint.js';

@@ -52,7 +52,10 @@ function noCommonMechanism(ours: readonly SaslMechanism[], theirs: string[]): Er
   const names = ours.map(({ name }) => name).join(', ');
   const fix = names === 'ANONYMOUS' ? ' Give a user name and a password.' : '';
   const offered = printable(theirs.join(', '), 200);
-  return new AuthenticationError(`The peer offers the SASL mechanisms ${offered}, but not ${names}.${fix}`, UNAUTHORIZED);
+  return new AuthenticationError(
+    `The peer offers the SASL mechanisms ${offered}, but not ${names}.${fix}`,
+    UNAUTHORIZED,
+  );
 }
 
 function refusal(mechanism: string, code: string): Error {
@@ -69,7 +72,8 @@ export function serverExchange(options: SaslServerOptions, send: Send): SaslExch
   return (body) => {
     let verdict: SaslVerdict;
     if (body.kind === 'sasl-init' && !asked) {
-      verdict = options.mechanisms.includes(body.mechanism) && options.authenticate(body.mechanism, body.initialResponse);
+      verdict =
+        options.mechanisms.includes(body.mechanism) && options.authenticate(body.mechanism, body.initialResponse);
     } else if (body.kind === 'sasl-response' && asked) {
       verdict = asked.next(body.response);
     } else {

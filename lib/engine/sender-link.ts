@@ -136,7 +136,8 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
   }
 
   private writeFlow(): void {
-    if (this.localState === 'open') this.session.writeFlow(this.handle, this.deliveryCount, this.credit, this.isDraining);
+    if (this.localState === 'open')
+      this.session.writeFlow(this.handle, this.deliveryCount, this.credit, this.isDraining);
   }
 
   private payloadRoom(state: DeliveryState | undefined): number {
@@ -152,7 +153,10 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
       const room = this.payloadRoom(state);
       unfinished.rest = rest.length > room ? rest.subarray(room) : undefined;
       const more = unfinished.more || unfinished.rest !== undefined;
-      outgoing.write({ kind: 'transfer', handle, deliveryId: delivery.id, more, state, aborted }, rest.subarray(0, room));
+      outgoing.write(
+        { kind: 'transfer', handle, deliveryId: delivery.id, more, state, aborted },
+        rest.subarray(0, room),
+      );
       if (!more) this.unfinished = undefined;
     }
   }

@@ -81,7 +81,9 @@ export class TransactionController {
 
   discharge(transaction: ControlledTransaction, action: 'commit' | 'rollback', done: TransactionCallback): void {
     if (transaction.state !== 'active' || !this.active.has(transaction)) {
-      throw new IllegalStateError(`Only an active transaction of this controller can be discharged: ${transaction.state}`);
+      throw new IllegalStateError(
+        `Only an active transaction of this controller can be discharged: ${transaction.state}`,
+      );
     }
     transaction.state = 'discharging';
     const body = new Described(DISCHARGE.code, [transaction.id, action === 'rollback']);
@@ -135,7 +137,11 @@ export class TransactionController {
     this.handler.onClose?.(ending);
   }
 
-  private complete({ transaction, done }: Command, state: ControlledTransaction['state'], error?: ErrorCondition): void {
+  private complete(
+    { transaction, done }: Command,
+    state: ControlledTransaction['state'],
+    error?: ErrorCondition,
+  ): void {
     Object.assign(transaction, { state, error });
     if (state === 'active') this.active.add(transaction);
     else this.active.delete(transaction);

@@ -72,7 +72,8 @@ export class FrameReader {
     const size = bytes.readUInt32BE(at);
     if (!this.sawHeader || size === HEADER_MAGIC) return HEADER_SIZE;
     if (size < HEADER_SIZE) throw framingError(`A frame claims a size of ${size} bytes, less than its own header`);
-    if (size > this.maxFrameSize) throw framingError(`A frame of ${size} bytes exceeds the limit of ${this.maxFrameSize}`);
+    if (size > this.maxFrameSize)
+      throw framingError(`A frame of ${size} bytes exceeds the limit of ${this.maxFrameSize}`);
     return size;
   }
 
@@ -90,7 +91,11 @@ export class FrameReader {
 
     this.reader.reset(bytes, bodyStart, end);
     const body = this.readBody(type === 1);
-    this.handler.onFrame(channel, body, body.kind === 'transfer' ? bytes.subarray(this.reader.position, end) : undefined);
+    this.handler.onFrame(
+      channel,
+      body,
+      body.kind === 'transfer' ? bytes.subarray(this.reader.position, end) : undefined,
+    );
   }
 
   private readBody(isSasl: boolean): FrameBody {

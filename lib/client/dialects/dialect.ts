@@ -5,8 +5,24 @@ import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import type { AttachFields } from '../../engine/link-endpoint.js';
-import { RELEASED, type Attach, type Open, type Outcome, type Role, type Source, type Target } from '../../frames/performatives.js';
-import { deadLetterQueueOf, describeAddress, isQueue, isTopic, type NodeAddress, type QueueAddress, type TopicAddress } from '../address.js';
+import {
+  RELEASED,
+  type Attach,
+  type Open,
+  type Outcome,
+  type Role,
+  type Source,
+  type Target,
+} from '../../frames/performatives.js';
+import {
+  deadLetterQueueOf,
+  describeAddress,
+  isQueue,
+  isTopic,
+  type NodeAddress,
+  type QueueAddress,
+  type TopicAddress,
+} from '../address.js';
 import type { Credentials } from '../broker-url.js';
 import type { Delivery } from '../delivery.js';
 import { ConfigurationError, UnsupportedError } from '../errors.js';
@@ -134,13 +150,16 @@ export class Dialect {
     this.checkAddress(address);
     if (isQueue(address)) return this.queueTarget(address);
     if (!isTopic(address)) return this.rawTarget(address.address);
-    if (hasWildcards(address.topic)) throw new ConfigurationError(`Cannot send to ${describeAddress(address)}: it has wildcards`);
+    if (hasWildcards(address.topic))
+      throw new ConfigurationError(`Cannot send to ${describeAddress(address)}: it has wildcards`);
     return this.topicTarget(address);
   }
 
   /** Plans a receiver on a queue that lasts as long as the link or the connection. Replies come through one. */
   temporarySource(): Promise<SourcePlan> {
-    return Promise.resolve({ fields: this.sourceFields({ dynamic: true, expiryPolicy: 'link-detach', capabilities: ['temporary-queue'] }) });
+    return Promise.resolve({
+      fields: this.sourceFields({ dynamic: true, expiryPolicy: 'link-detach', capabilities: ['temporary-queue'] }),
+    });
   }
 
   /** How a reply gets to a `reply-to`. That is a peer's text, so this throws if it cannot be an address. */
@@ -181,7 +200,13 @@ export class Dialect {
     return {
       // What follows the bar only tells links apart.
       name: `${name}|${randomUUID()}`,
-      fields: this.sourceFields({ address: topic, capabilities: ['topic', 'shared', 'global'], durable: 'unsettled-state', expiryPolicy: 'never', distributionMode: 'copy' }),
+      fields: this.sourceFields({
+        address: topic,
+        capabilities: ['topic', 'shared', 'global'],
+        durable: 'unsettled-state',
+        expiryPolicy: 'never',
+        distributionMode: 'copy',
+      }),
       deadLetters: { queue: deadLetterQueueOf(name) },
     };
   }
@@ -214,12 +239,15 @@ export class Dialect {
   }
 
   protected refuse(feature: string, address: NodeAddress, fix = ''): never {
-    throw new UnsupportedError(`The ${this.name} dialect does not support ${feature}, which ${describeAddress(address)} needs. ${fix}`.trim());
+    throw new UnsupportedError(
+      `The ${this.name} dialect does not support ${feature}, which ${describeAddress(address)} needs. ${fix}`.trim(),
+    );
   }
 
   private withSelector(plan: SourcePlan, address: NodeAddress): SourcePlan {
     const filter = { [SELECTOR_FILTER]: new Described(SELECTOR_DESCRIPTOR, address.selector) };
-    const ignored = (): AmqpError => new UnsupportedError(`The broker ignores the selector on ${describeAddress(address)}`);
+    const ignored = (): AmqpError =>
+      new UnsupportedError(`The broker ignores the selector on ${describeAddress(address)}`);
     return {
       ...plan,
       fields: { ...plan.fields, source: { ...plan.fields.source, filter } },

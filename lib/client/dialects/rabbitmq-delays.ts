@@ -24,7 +24,8 @@ export class RabbitMqDelays {
   constructor(private readonly management: RabbitMqManagement) {}
 
   async schedule(message: Message, destination: Destination, time: Date): Promise<ScheduledMessage> {
-    if (message.ttl !== undefined) throw new UnsupportedError('On RabbitMQ a message cannot have both a ttl and a delay');
+    if (message.ttl !== undefined)
+      throw new UnsupportedError('On RabbitMQ a message cannot have both a ttl and a delay');
     const units = Math.max(1, Math.ceil((time.getTime() - Date.now()) / UNIT));
     if (units >= 2 ** LEVELS) throw new UnsupportedError('On RabbitMQ a delay is at most 310 days');
     const levels = Array.from({ length: LEVELS }, (_, level) => level).filter((level) => units & (1 << level));
@@ -33,14 +34,21 @@ export class RabbitMqDelays {
     await Promise.all([...levels.map((level) => this.ensureQueue(level)), this.ensureExit(to, destination)]);
     const marks = Object.fromEntries(levels.map((level) => [`x-delay-${level}`, true]));
     const key = segment(isQueue ? destination.queue : destination.key);
-    return { ...annotated(message, { ...marks, 'x-delay-to': to }), via: { address: `/exchanges/${nameOf(levels.at(-1)!)}/${key}` } };
+    return {
+      ...annotated(message, { ...marks, 'x-delay-to': to }),
+      via: { address: `/exchanges/${nameOf(levels.at(-1)!)}/${key}` },
+    };
   }
 
   /** An exchange passes a message that is not marked for its level on to the one below. */
   private ensureExchange(level: number): Promise<void> {
     return this.once(`exchange ${level}`, async () => {
       if (level >= 0) await this.ensureExchange(level - 1);
-      await this.management.declareExchange(nameOf(level), 'headers', level < 0 ? {} : { 'alternate-exchange': nameOf(level - 1) });
+      await this.management.declareExchange(
+        nameOf(level),
+        'headers',
+        level < 0 ? {} : { 'alternate-exchange': nameOf(level - 1) },
+      );
     });
   }
 
@@ -58,14 +66,24 @@ export class RabbitMqDelays {
           'x-overflow': 'reject-publish',
         },
       });
-      await this.management.bind({ source: name, destination_queue: name, binding_key: '', arguments: matching(`x-delay-${level}`, true) });
+      await this.management.bind({
+        source: name,
+        destination_queue: name,
+        binding_key: '',
+        arguments: matching(`x-delay-${level}`, true),
+      });
     });
   }
 
   private async ensureExit(to: string, destination: Destination): Promise<void> {
     await this.ensureExchange(-1);
-    const target = 'queue' in destination ? { destination_queue: destination.queue } : { destination_exchange: destination.exchange };
-    await this.once(to, () => this.management.bind({ source: DONE, ...target, binding_key: '', arguments: matching('x-delay-to', to) }));
+    const target =
+      'queue' in destination
+        ? { destination_queue: destination.queue }
+        : { destination_exchange: destination.exchange };
+    await this.once(to, () =>
+      this.management.bind({ source: DONE, ...target, binding_key: '', arguments: matching('x-delay-to', to) }),
+    );
   }
 
   /** A queue's bindings go with it, so one that was declared anew needs its exit again. */

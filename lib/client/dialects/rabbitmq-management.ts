@@ -63,12 +63,24 @@ export class RabbitMqManagement {
     await this.request('PUT', '/auth/tokens', Buffer.from(token));
   }
 
-  private async request(verb: string, path: string, body: unknown, tolerated: string[] = []): Promise<{ status: string; body: unknown }> {
-    const reply = await this.context.request(NODE, { subject: verb, to: path, body, bodyType: 'value' }).catch((error: unknown) => {
-      if (!(error instanceof LinkError) || error.condition !== 'amqp:unauthorized-access') throw error;
-      const { condition, description, info } = error;
-      throw new LinkError(`${error.message} Or create it on the broker and set declare: false.`, { condition, description, info, cause: error });
-    });
+  private async request(
+    verb: string,
+    path: string,
+    body: unknown,
+    tolerated: string[] = [],
+  ): Promise<{ status: string; body: unknown }> {
+    const reply = await this.context
+      .request(NODE, { subject: verb, to: path, body, bodyType: 'value' })
+      .catch((error: unknown) => {
+        if (!(error instanceof LinkError) || error.condition !== 'amqp:unauthorized-access') throw error;
+        const { condition, description, info } = error;
+        throw new LinkError(`${error.message} Or create it on the broker and set declare: false.`, {
+          condition,
+          description,
+          info,
+          cause: error,
+        });
+      });
     const status = reply.subject ?? '';
     if (!status.startsWith('2') && !tolerated.includes(status)) throw failure(verb, path, status, reply.body);
     return { status, body: reply.body };
@@ -83,5 +95,8 @@ function queueInfo(body: unknown): QueueInfo {
 function failure(verb: string, path: string, status: string, body: unknown): LinkError {
   const description = typeof body === 'string' ? body : 'no reason was given';
   const message = printable(`RabbitMQ answered ${verb} ${path} with ${status}: ${description}`);
-  return new LinkError(message, { condition: status.startsWith('4') ? 'amqp:precondition-failed' : 'amqp:internal-error', description });
+  return new LinkError(message, {
+    condition: status.startsWith('4') ? 'amqp:precondition-failed' : 'amqp:internal-error',
+    description,
+  });
 }

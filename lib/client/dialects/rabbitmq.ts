@@ -3,7 +3,16 @@ import { amqp } from '../../codec/amqp-values.js';
 import type { Message } from '../../codec/message.js';
 import { quoted, reasonOf } from '../../codec/printable.js';
 import type { Outcome } from '../../frames/performatives.js';
-import { deadLetterQueueOf, isDeadLetterQueue, isQueue, isTopic, subscriptionQueueOf, type NodeAddress, type QueueAddress, type TopicAddress } from '../address.js';
+import {
+  deadLetterQueueOf,
+  isDeadLetterQueue,
+  isQueue,
+  isTopic,
+  subscriptionQueueOf,
+  type NodeAddress,
+  type QueueAddress,
+  type TopicAddress,
+} from '../address.js';
 import { ConfigurationError, SendError, TokenError, UnsupportedError } from '../errors.js';
 import { Dialect, type DialectContext, type LinkPlan, type ScheduledMessage, type SourcePlan } from './dialect.js';
 import { RabbitMqDelays } from './rabbitmq-delays.js';
@@ -23,7 +32,13 @@ export class RabbitMqDialect extends Dialect {
 
   constructor(context: DialectContext) {
     super(context);
-    Object.assign(this.features, { transactions: false, selectors: false, scheduling: context.declare, settleModeSecond: false, undeliverableHere: false });
+    Object.assign(this.features, {
+      transactions: false,
+      selectors: false,
+      scheduling: context.declare,
+      settleModeSecond: false,
+      undeliverableHere: false,
+    });
     this.management = new RabbitMqManagement(context);
     this.delays = new RabbitMqDelays(this.management);
   }
@@ -32,7 +47,8 @@ export class RabbitMqDialect extends Dialect {
   override start(): Promise<void> {
     const { context } = this;
     const expiresAt = context.login().credentials?.expiresAt?.getTime();
-    if (expiresAt === undefined || String(context.remote.properties?.version).startsWith('4.0.')) return Promise.resolve();
+    if (expiresAt === undefined || String(context.remote.properties?.version).startsWith('4.0.'))
+      return Promise.resolve();
     const stop = keepRenewed({
       expiresAt,
       renew: async () => {
@@ -68,15 +84,21 @@ export class RabbitMqDialect extends Dialect {
   }
 
   override translateOutcome(outcome: Outcome): Outcome {
-    if (outcome.kind === 'modified') requireExtensionKeys(outcome.messageAnnotations, (problem) => new UnsupportedError(problem));
+    if (outcome.kind === 'modified')
+      requireExtensionKeys(outcome.messageAnnotations, (problem) => new UnsupportedError(problem));
     return outcome;
   }
 
   override async schedule(message: Message, address: NodeAddress, time: Date): Promise<ScheduledMessage> {
-    if (!this.context.declare) this.refuse('delayed messages with declare: false', address, 'They wait in queues of their own.');
+    if (!this.context.declare)
+      this.refuse('delayed messages with declare: false', address, 'They wait in queues of their own.');
     if (isTopic(address)) {
       await this.topicTarget(address);
-      return this.delays.schedule(message, { exchange: address.exchange ?? DEFAULT_TOPIC_EXCHANGE, key: address.topic }, time);
+      return this.delays.schedule(
+        message,
+        { exchange: address.exchange ?? DEFAULT_TOPIC_EXCHANGE, key: address.topic },
+        time,
+      );
     }
     if (!isQueue(address)) this.refuse('delayed messages to a raw address', address, 'Use { queue } or { topic }.');
     if (!this.known.has(address.queue)) await this.ensureQueue(address);
@@ -86,7 +108,9 @@ export class RabbitMqDialect extends Dialect {
   protected override checkAddress(address: NodeAddress): void {
     const name = isQueue(address) ? deadLetterQueueOf(address.queue) : isTopic(address) ? address.topic : '';
     if (Buffer.byteLength(name) > MAX_NAME_BYTES) {
-      throw new ConfigurationError(`${quoted(name)} is longer than RabbitMQ's ${MAX_NAME_BYTES} bytes. Map the pattern to a shorter name with the option addresses`);
+      throw new ConfigurationError(
+        `${quoted(name)} is longer than RabbitMQ's ${MAX_NAME_BYTES} bytes. Map the pattern to a shorter name with the option addresses`,
+      );
     }
   }
 
@@ -100,7 +124,13 @@ export class RabbitMqDialect extends Dialect {
     const position = typeof offset === 'number' || typeof offset === 'bigint' ? amqp.ulong(offset) : offset;
     const name = 'rabbitmq:stream-offset-spec';
     const filter = position === undefined ? undefined : { [name]: amqp.described(name, position) };
-    return { fields: this.sourceFields({ address: queuePath(queue), filter }), keepsRejected, deadLetters, isLog, inlet: isLog ? undefined : { queue } };
+    return {
+      fields: this.sourceFields({ address: queuePath(queue), filter }),
+      keepsRejected,
+      deadLetters,
+      isLog,
+      inlet: isLog ? undefined : { queue },
+    };
   }
 
   protected override async queueTarget(address: QueueAddress): Promise<LinkPlan> {
@@ -114,7 +144,10 @@ export class RabbitMqDialect extends Dialect {
     const queue = await this.declareTemporary('subscription');
     if (this.context.declare) await this.management.declareExchange(source, 'topic');
     await this.management.bind({ source, destination_queue: queue, binding_key: topic });
-    return { fields: this.sourceFields({ address: queuePath(queue) }), deadLetters: { queue: deadLetterQueueOf(topic) } };
+    return {
+      fields: this.sourceFields({ address: queuePath(queue) }),
+      deadLetters: { queue: deadLetterQueueOf(topic) },
+    };
   }
 
   /** A sender that names a subscription declares it too, so that messages are kept before its first consumer starts. */
@@ -131,7 +164,13 @@ export class RabbitMqDialect extends Dialect {
     const info = await this.management.findQueue(queue);
     const deadLetters = { queue: deadLetterQueueOf(queue) };
     const keepsRejected = await this.keepsRejected(info, deadLetters);
-    return { fields: this.sourceFields({ address }), keepsRejected, deadLetters, isLog: info?.type === 'stream', inlet: { address } };
+    return {
+      fields: this.sourceFields({ address }),
+      keepsRejected,
+      deadLetters,
+      isLog: info?.type === 'stream',
+      inlet: { address },
+    };
   }
 
   /** A dead-letter exchange set by policy cannot be seen from here, and a route to a missing queue keeps nothing. */
@@ -140,7 +179,8 @@ export class RabbitMqDialect extends Dialect {
     if (exchange !== '') return exchange === undefined ? undefined : 'all';
     const target = info!.arguments.get('x-dead-letter-routing-key');
     if (typeof target !== 'string') return undefined;
-    const found = target === deadLetters.queue ? await this.ensureQueue(deadLetters) : await this.management.findQueue(target);
+    const found =
+      target === deadLetters.queue ? await this.ensureQueue(deadLetters) : await this.management.findQueue(target);
     return found && 'all';
   }
 
@@ -173,12 +213,18 @@ export class RabbitMqDialect extends Dialect {
       defaults['x-overflow'] = 'reject-publish';
       if (isQuorum) defaults['x-dead-letter-strategy'] = 'at-least-once';
     }
-    return this.management.declareQueue(queue, { durable: true, arguments: { ...defaults, ...own } });
+    const entries = Object.entries({ ...defaults, ...own }).filter(([, value]) => value !== null);
+    return this.management.declareQueue(queue, { durable: true, arguments: Object.fromEntries(entries) });
   }
 
   private async declareTemporary(purpose: string): Promise<string> {
     const name = `nestjs-amqp10.${purpose}.${randomUUID()}`;
-    await this.management.declareQueue(name, { durable: false, exclusive: true, auto_delete: true, arguments: { 'x-queue-type': 'classic' } });
+    await this.management.declareQueue(name, {
+      durable: false,
+      exclusive: true,
+      auto_delete: true,
+      arguments: { 'x-queue-type': 'classic' },
+    });
     return name;
   }
 }
@@ -200,5 +246,6 @@ function queueOfPath(path: string): string | undefined {
 
 function requireExtensionKeys(annotations: object | undefined, errorFor: (problem: string) => Error): void {
   const key = annotations && Object.keys(annotations).find((name) => !name.startsWith('x-'));
-  if (key !== undefined) throw errorFor(`RabbitMQ takes only annotations whose keys begin with x-, and ${quoted(key)} does not`);
+  if (key !== undefined)
+    throw errorFor(`RabbitMQ takes only annotations whose keys begin with x-, and ${quoted(key)} does not`);
 }

@@ -11,7 +11,8 @@ const EXISTING_QUEUE = '/amq/queue/';
 
 /** The plugin unescapes nothing but a slash. */
 const segment = (name: string): string => name.replaceAll('/', '%2F');
-const topicPath = ({ exchange = DEFAULT_TOPIC_EXCHANGE, topic }: TopicAddress): string => `/exchange/${segment(exchange)}/${segment(topic)}`;
+const topicPath = ({ exchange = DEFAULT_TOPIC_EXCHANGE, topic }: TopicAddress): string =>
+  `/exchange/${segment(exchange)}/${segment(topic)}`;
 
 /** RabbitMQ 3 with the plugin rabbitmq_amqp1_0. */
 export class RabbitMq3Dialect extends Dialect {
@@ -49,7 +50,9 @@ export class RabbitMq3Dialect extends Dialect {
   override translateOutcome(outcome: Outcome): Outcome {
     if (outcome.kind !== 'modified') return outcome;
     if (!outcome.undeliverableHere && !outcome.messageAnnotations) return RELEASED;
-    throw new UnsupportedError('RabbitMQ 3 has no modified outcome, so it takes neither undeliverableHere nor annotations');
+    throw new UnsupportedError(
+      'RabbitMQ 3 has no modified outcome, so it takes neither undeliverableHere nor annotations',
+    );
   }
 
   protected override checkAddress(address: NodeAddress): void {
@@ -63,7 +66,12 @@ export class RabbitMq3Dialect extends Dialect {
   protected override async queueSource({ queue }: QueueAddress): Promise<SourcePlan> {
     const address = await this.ensureQueue(queue);
     const deadLetters = { queue: deadLetterQueueOf(queue) };
-    return { fields: this.sourceFields({ address }), verify: () => this.requireQueue(address), deadLetters, inlet: { queue } };
+    return {
+      fields: this.sourceFields({ address }),
+      verify: () => this.requireQueue(address),
+      deadLetters,
+      inlet: { queue },
+    };
   }
 
   protected override async queueTarget({ queue }: QueueAddress): Promise<LinkPlan> {
@@ -75,7 +83,10 @@ export class RabbitMq3Dialect extends Dialect {
     if (address.subscription !== undefined) {
       this.refuse('named subscriptions', address, 'Bind a queue to the exchange on the broker, and use { queue }.');
     }
-    return { fields: this.sourceFields({ address: topicPath(address) }), deadLetters: { queue: deadLetterQueueOf(address.topic) } };
+    return {
+      fields: this.sourceFields({ address: topicPath(address) }),
+      deadLetters: { queue: deadLetterQueueOf(address.topic) },
+    };
   }
 
   protected override topicTarget(address: TopicAddress): LinkPlan {
@@ -84,7 +95,10 @@ export class RabbitMq3Dialect extends Dialect {
 
   protected override rawSource(address: string): SourcePlan {
     const queue = /^(?:\/amq\/queue\/|\/queue\/)?([^/]+)$/.exec(address)?.[1].replaceAll('%2F', '/');
-    return { fields: this.sourceFields({ address }), deadLetters: queue === undefined ? undefined : { queue: deadLetterQueueOf(queue) } };
+    return {
+      fields: this.sourceFields({ address }),
+      deadLetters: queue === undefined ? undefined : { queue: deadLetterQueueOf(queue) },
+    };
   }
 
   protected override async rawTarget(address: string): Promise<LinkPlan> {
@@ -104,7 +118,10 @@ export class RabbitMq3Dialect extends Dialect {
       await this.requireQueue(address);
     } catch (error) {
       if (!this.context.declare || !(error instanceof LinkError) || error.condition !== 'amqp:not-found') throw error;
-      await this.context.probe('receiver', { source: { address: `/queue/${segment(queue)}`, durable: 'unsettled-state' }, target: {} });
+      await this.context.probe('receiver', {
+        source: { address: `/queue/${segment(queue)}`, durable: 'unsettled-state' },
+        target: {},
+      });
     }
     return address;
   }

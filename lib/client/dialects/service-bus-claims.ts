@@ -6,7 +6,11 @@ import { keepRenewed } from './renewal.js';
 import { identityToken, sharedKeyToken, type CbsToken } from './service-bus-credentials.js';
 
 /** The status of an answer from `$cbs` or `$management`, which spell their keys differently. */
-export function statusOf({ applicationProperties: fields = {} }: Message): { ok: boolean; text: string; condition?: string } {
+export function statusOf({ applicationProperties: fields = {} }: Message): {
+  ok: boolean;
+  text: string;
+  condition?: string;
+} {
   const code = Number(fields['status-code'] ?? fields.statusCode);
   const description = fields['status-description'] ?? fields.statusDescription;
   const condition = fields['error-condition'] ?? fields.errorCondition;
@@ -54,9 +58,13 @@ export class ServiceBusClaims {
     const audience = `sb://${this.context.host}/${entity}`;
     const { token, type, expiresAt } = await this.tokenFor(audience);
     const applicationProperties = { operation: 'put-token', name: audience, type };
-    const { ok, text } = statusOf(await this.context.request({ address: '$cbs' }, { to: '$cbs', applicationProperties, body: token }));
+    const { ok, text } = statusOf(
+      await this.context.request({ address: '$cbs' }, { to: '$cbs', applicationProperties, body: token }),
+    );
     if (ok) return expiresAt;
-    throw new TokenError(`Service Bus refused the token for ${quoted(entity)}: ${text.replaceAll(token, '<hidden>')}`, { condition: 'amqp:unauthorized-access' });
+    throw new TokenError(`Service Bus refused the token for ${quoted(entity)}: ${text.replaceAll(token, '<hidden>')}`, {
+      condition: 'amqp:unauthorized-access',
+    });
   }
 
   private async tokenFor(audience: string): Promise<CbsToken> {

@@ -24,7 +24,9 @@ export function parseConnectionString(text: string): UrlParts {
     fields.set(name.trim().toLowerCase(), value.join('=').trim());
   }
   const endpoint = fields.get('endpoint')!;
-  const [username, password, token] = ['sharedaccesskeyname', 'sharedaccesskey', 'sharedaccesssignature'].map((name) => fields.get(name));
+  const [username, password, token] = ['sharedaccesskeyname', 'sharedaccesskey', 'sharedaccesssignature'].map((name) =>
+    fields.get(name),
+  );
   if (!URL.canParse(endpoint) || new URL(endpoint).hostname === '' || !(token || (username && password))) {
     throw new ConfigurationError(
       'The Service Bus connection string is malformed. It needs Endpoint=sb://<host>/ and either ' +
@@ -46,7 +48,9 @@ export function sharedKeyToken({ username = '', password = '', token }: Credenti
   if (token) return { token, type: SHARED_KEY_TOKEN_TYPE, expiresAt: undefined };
   const resource = encodeURIComponent(audience);
   const expiry = Math.floor(Date.now() / 1000) + SHARED_KEY_TOKEN_LIFETIME;
-  const signature = encodeURIComponent(createHmac('sha256', password).update(`${resource}\n${expiry}`).digest('base64'));
+  const signature = encodeURIComponent(
+    createHmac('sha256', password).update(`${resource}\n${expiry}`).digest('base64'),
+  );
   return {
     token: `SharedAccessSignature sr=${resource}&sig=${signature}&se=${expiry}&skn=${encodeURIComponent(username)}`,
     type: SHARED_KEY_TOKEN_TYPE,

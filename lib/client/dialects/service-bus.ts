@@ -7,7 +7,14 @@ import type { NodeAddress, QueueAddress, TopicAddress } from '../address.js';
 import type { Delivery } from '../delivery.js';
 import { DeliveryLostError, UnsupportedError } from '../errors.js';
 import { hasWildcards } from '../topic-match.js';
-import { annotated, Dialect, type DialectContext, type LinkPlan, type ScheduledMessage, type SourcePlan } from './dialect.js';
+import {
+  annotated,
+  Dialect,
+  type DialectContext,
+  type LinkPlan,
+  type ScheduledMessage,
+  type SourcePlan,
+} from './dialect.js';
 import { keepRenewed } from './renewal.js';
 import { ServiceBusClaims, statusOf } from './service-bus-claims.js';
 
@@ -23,20 +30,31 @@ export class ServiceBusDialect extends Dialect {
 
   constructor(context: DialectContext) {
     super(context);
-    Object.assign(this.features, { anonymousRelay: false, selectors: false, scheduling: true, batches: true, undeliverableHere: false });
+    Object.assign(this.features, {
+      anonymousRelay: false,
+      selectors: false,
+      scheduling: true,
+      batches: true,
+      undeliverableHere: false,
+    });
     this.claims = new ServiceBusClaims(context);
   }
 
   override temporarySource(): Promise<SourcePlan> {
     const { replyQueue } = this.context;
     if (replyQueue) return this.rawSource(replyQueue);
-    return Promise.reject(new UnsupportedError('Service Bus has no temporary queues. For send(), set replyQueue to a queue that only this process reads'));
+    return Promise.reject(
+      new UnsupportedError(
+        'Service Bus has no temporary queues. For send(), set replyQueue to a queue that only this process reads',
+      ),
+    );
   }
 
   override translateOutcome(outcome: Outcome): Outcome {
     // Undeliverable-here would defer the message, where nothing but its sequence number finds it again.
     if (outcome.kind === 'modified' && outcome.undeliverableHere) return deadLetter('undeliverable-here');
-    if (outcome.kind === 'rejected') return deadLetter(outcome.error?.condition, outcome.error?.description, outcome.error?.info);
+    if (outcome.kind === 'rejected')
+      return deadLetter(outcome.error?.condition, outcome.error?.description, outcome.error?.info);
     // An abandon, as Azure's own clients send it.
     return outcome.kind === 'released' ? { kind: 'modified', undeliverableHere: false } : outcome;
   }
@@ -85,7 +103,12 @@ export class ServiceBusDialect extends Dialect {
       renew: () => this.renewLock(entity, delivery),
       onFailure: (cause) => {
         const { condition } = cause;
-        this.context.report(new DeliveryLostError(`The lock on a message of ${quoted(entity)} was not renewed: ${reasonOf(cause)}`, { cause, condition }));
+        this.context.report(
+          new DeliveryLostError(`The lock on a message of ${quoted(entity)} was not renewed: ${reasonOf(cause)}`, {
+            cause,
+            condition,
+          }),
+        );
         return condition !== LOCK_LOST;
       },
     });
@@ -96,7 +119,10 @@ export class ServiceBusDialect extends Dialect {
     await this.claims.ensure(address);
     const token = new Uuid(Buffer.from(GUID_BYTE_ORDER.map((index) => tag[index])));
     const applicationProperties = { operation: 'com.microsoft:renew-lock', 'associated-link-name': incoming.link.name };
-    const reply = await this.context.request({ address }, { applicationProperties, body: { 'lock-tokens': amqp.array('uuid', [token]) } });
+    const reply = await this.context.request(
+      { address },
+      { applicationProperties, body: { 'lock-tokens': amqp.array('uuid', [token]) } },
+    );
     const { ok, text, condition } = statusOf(reply);
     if (!ok) throw new DeliveryLostError(text, { condition });
     return (reply.body as Map<string, Date[] | undefined>).get('expirations')?.[0].getTime();

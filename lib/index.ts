@@ -1,0 +1,65 @@
+export { AmqpClientProxy } from './nest/amqp.client-proxy.js';
+export { AmqpContext } from './nest/amqp.context.js';
+export type { AmqpInstrumentation, AmqpOperation, AmqpProcessResult } from './nest/amqp.instrumentation.js';
+export { AmqpModule, type AmqpModuleAsyncOptions, type AmqpOptionsFactory } from './nest/amqp.module.js';
+export type { AmqpOptions, DeadLetterOption, PatternAddress, RetryOptions } from './nest/amqp.options.js';
+export { AmqpRecord, AmqpRecordBuilder, type AmqpRecordOptions } from './nest/amqp.record-builder.js';
+export type { AmqpEvents, AmqpStatus } from './nest/amqp.runtime.js';
+export { AmqpServer, type AmqpHealth, type PatternStats } from './nest/amqp.server.js';
+export { getAmqpClientToken, getAmqpServerToken, getAmqpTransportId, InjectAmqpClient } from './nest/amqp.tokens.js';
+export type { AmqpDelivery, ObserveOptions } from './nest/consuming/delivery-stream.js';
+export {
+  AmqpConsumer,
+  AmqpTransactional,
+  ManualSettlement,
+  Retry,
+  type AmqpConsumerOptions,
+  type ManualSettlementOptions,
+} from './nest/decorators/consumer.decorators.js';
+export { AcceptOn, ModifyOn, RejectOn, ReleaseOn, type ErrorMatcher } from './nest/decorators/settlement.decorators.js';
+export type { AmqpErrorAction, AmqpErrorEvent, AmqpErrorHook, AmqpErrorScope } from './nest/errors/error-hook.js';
+export {
+  HandlerTimeoutError,
+  MessageModified,
+  MessageNotSettledError,
+  MessageRejected,
+  MessageReleased,
+  UnknownSubjectError,
+} from './nest/errors/outcome.errors.js';
+export type { TransactionOptions } from './nest/transactions/transaction-scope.js';
+
+export {
+  amqp,
+  AmqpError,
+  AuthenticationError,
+  ClosedError,
+  ConfigurationError,
+  ConnectionClosedError,
+  ConnectionError,
+  ConnectionRedirectError,
+  DecodeError,
+  DeliveryLostError,
+  EncodeError,
+  LinkError,
+  LinkRedirectError,
+  MessageAlreadySettledError,
+  MessageTooLargeError,
+  ProtocolError,
+  SendBufferFullError,
+  SendError,
+  SessionError,
+  TimeoutError,
+  TokenError,
+  TransactionError,
+  TransactionInDoubtError,
+  TransactionRolledBackError,
+  UnsupportedError,
+  Uuid,
+  type Address,
+  type Connection,
+  type ErrorCondition,
+  type ErrorPolicy,
+  type Message,
+  type ModifyOptions,
+  type RedriveOptions,
+} from './client/index.js';

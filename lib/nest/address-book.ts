@@ -1,0 +1,72 @@
+import { addressKey, isQueue, isTopic, toNodeAddress, type NodeAddress } from '../client/address.js';
+import { ConfigurationError } from '../client/errors.js';
+import { hasWildcards } from '../client/topic-match.js';
+import { quoted } from '../codec/printable.js';
+import type { AmqpOptions, PatternAddress } from './amqp.options.js';
+
+const MAX_REMEMBERED = 10_000;
+
+/** Where one pattern lives. */
+export interface Place {
+  address: NodeAddress;
+  /** The same for patterns that share a link. */
+  key: string;
+  anySubject: boolean;
+  hasEnvelope: boolean;
+}
+
+export function destinationOf(address: NodeAddress): string {
+  return isQueue(address) ? address.queue : isTopic(address) ? address.topic : address.address;
+}
+
+/** The same for every spelling of an object pattern. */
+function canonical(pattern: string): string {
+  const sortKeys = (_key: string, value: unknown): unknown =>
+    typeof value === 'object' && value !== null
+      ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))
+      : value;
+  try {
+    return pattern.startsWith('{') ? JSON.stringify(JSON.parse(pattern), sortKeys) : pattern;
+  } catch {
+    return pattern;
+  }
+}
+
+function toPlace(entry: PatternAddress, path: string): Place {
+  const checked = toNodeAddress(entry, path, ['anySubject', 'envelope']) as Exclude<PatternAddress, string>;
+  const { anySubject, envelope, ...rest } = checked;
+  if (envelope !== undefined && envelope !== 'nest-rmq')
+    throw new ConfigurationError(`${path}.envelope must be 'nest-rmq'`);
+  // The built-in transport asserts a plain classic queue, and fails on one that was declared in any other way.
+  const address: NodeAddress =
+    envelope && isQueue(rest) ? { type: 'classic', arguments: { 'x-dead-letter-exchange': null }, ...rest } : rest;
+  const takesAll = isTopic(address) ? hasWildcards(address.topic) : !isQueue(address);
+  return { address, key: addressKey(address), anySubject: anySubject ?? takesAll, hasEnvelope: envelope !== undefined };
+}
+
+/** Maps patterns to addresses, by the options `addresses` and `defaultAddress`. */
+export class AddressBook {
+  private readonly mapped = new Map<string, Place>();
+  private readonly fallback: Place | undefined;
+  private readonly remembered = new Map<string, Place>();
+
+  constructor({ addresses = {}, defaultAddress }: AmqpOptions) {
+    for (const [pattern, entry] of Object.entries(addresses)) {
+      this.mapped.set(canonical(pattern), toPlace(entry, `options.addresses[${quoted(pattern)}]`));
+    }
+    this.fallback = defaultAddress === undefined ? undefined : toPlace(defaultAddress, 'options.defaultAddress');
+  }
+
+  placeOf(pattern: string): Place {
+    let place = this.remembered.get(pattern);
+    if (place) return place;
+    place =
+      this.mapped.get(canonical(pattern)) ??
+      this.fallback ??
+      toPlace({ queue: pattern, anySubject: true }, 'A pattern as a name');
+    if (isQueue(place.address) && place.address.queue === pattern) place = { ...place, anySubject: true };
+    if (this.remembered.size >= MAX_REMEMBERED) this.remembered.clear();
+    this.remembered.set(pattern, place);
+    return place;
+  }
+}

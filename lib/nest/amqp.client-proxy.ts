@@ -1,0 +1,192 @@
+import { ClientProxy, type ReadPacket, type WritePacket } from '@nestjs/microservices';
+import { lastValueFrom, Observable } from 'rxjs';
+import { toNodeAddress, type Address } from '../client/address.js';
+import type { Connection } from '../client/connection.js';
+import { redriveDeadLetters, type RedriveOptions } from '../client/dead-letters.js';
+import { ConfigurationError, TransactionError } from '../client/errors.js';
+import { checkOptions } from '../client/option-rules.js';
+import type { SendObserver, SendOptions } from '../client/pending-send.js';
+import { budget, finishesWithin, type WaitOptions } from '../client/waiting.js';
+import { quoted } from '../codec/printable.js';
+import { mergeEntries } from '../codec/typing.js';
+import { destinationOf, type Place } from './address-book.js';
+import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
+import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
+import { observeDeliveries, type AmqpDelivery, type ObserveOptions } from './consuming/delivery-stream.js';
+import { TRANSACTION_RULES } from './decorators/consumer.decorators.js';
+import { toOutgoing, type Outgoing, type Packet } from './packets.js';
+import { Emission } from './producing/emission.js';
+import { observed } from './producing/observed-send.js';
+import { Requester } from './producing/requester.js';
+import { currentTransaction, insideTransaction, outsideTransaction } from './transactions/current-transaction.js';
+import { TransactionScope, type TransactionOptions } from './transactions/transaction-scope.js';
+
+/** Nest 12's hook for tracing tools, which Nest 11 does not have. */
+interface Dispatching {
+  onDispatchHook?: (packet: Packet) => void;
+}
+
+/** Emits events and sends requests. It connects on first use. */
+export class AmqpClientProxy extends ClientProxy<AmqpEvents, AmqpStatus> {
+  private readonly runtime: AmqpRuntime;
+  private requester: Requester | undefined = undefined;
+
+  constructor(options: AmqpOptions);
+  /** For `ClientsModule`, whose `customClass` is typed as taking any options. */
+  constructor(options: Record<string, unknown>);
+  /** @internal */
+  constructor(runtime: AmqpRuntime);
+  constructor(options: AmqpOptions | AmqpRuntime | Record<string, unknown>) {
+    super();
+    this.runtime = options instanceof AmqpRuntime ? options : new AmqpRuntime(options as AmqpOptions);
+    this.runtime.on('status', (status: AmqpStatus) => this._status$.next(status));
+  }
+
+  /** Connects now rather than on first use. It also reopens a client that was closed. */
+  connect(): Promise<Connection> {
+    return this.runtime.connect();
+  }
+
+  /** Waits for open emits and requests, up to `shutdownTimeout`, and closes. A module's connection is shared with its server. */
+  close(): Promise<void> {
+    return this.closeWithin({ timeout: this.runtime.options.shutdownTimeout });
+  }
+
+  override on<Event extends keyof AmqpEvents, Callback extends AmqpEvents[Event]>(
+    event: Event,
+    callback: Callback,
+  ): void {
+    this.runtime.on(event, callback);
+  }
+
+  /** The {@link Connection} underneath. */
+  unwrap<Unwrapped = Connection>(): Unwrapped {
+    return this.runtime.unwrap() as Unwrapped;
+  }
+
+  /** Sends an event at once. The result completes when the broker has accepted it, and fails if it has not. */
+  override emit<Result = void, Input = unknown>(pattern: unknown, data: Input): Observable<Result> {
+    const { runtime } = this;
+    const emission = new Emission(runtime.reporter, '');
+    const scope = (emission.scope = currentTransaction());
+    let observer: SendObserver = emission;
+    try {
+      const name = (emission.pattern = this.nameOf(pattern, data));
+      const place = runtime.addresses.placeOf(name);
+      const { message, options } = this.toOutgoing({ pattern, data }, name, place);
+      const { connection } = runtime;
+      emission.message = connection.defaults.fill(message);
+      observer = observed(runtime, name, destinationOf(place.address), message, emission);
+      if (!scope) connection.senders.get(place.address, place.key).dispatch(message, observer, options);
+      else {
+        const transmit = (each: SendObserver, all: SendOptions | undefined): void =>
+          void connection.senders.get(place.address, place.key).dispatch(message, each, all);
+        scope.submit(runtime, transmit, observer, options);
+      }
+    } catch (error) {
+      observer.reject(error);
+    }
+    return emission as Observable<unknown> as Observable<Result>;
+  }
+
+  /** Sends a request on each subscription, and gives its replies in order. Unsubscribing gives it up. */
+  // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the default of ClientProxy
+  override send<Result = any, Input = unknown>(pattern: unknown, data: Input): Observable<Result> {
+    return new Observable((subscriber) => this.publish({ pattern, data }, this.createObserver(subscriber)));
+  }
+
+  /** Runs `work` so that all its emits, however deep, take effect together when it returns, and none if it throws. */
+  async transaction<Result>(work: () => Result | Promise<Result>, options: TransactionOptions = {}): Promise<Result> {
+    checkOptions(options, TRANSACTION_RULES, 'The transaction options');
+    // Inside another, it is part of that one.
+    if (currentTransaction()?.hasEnded === false) return work();
+    const scope = await TransactionScope.begin(this.runtime, options);
+    let result: Result;
+    try {
+      result = await insideTransaction(scope, work);
+    } catch (error) {
+      await scope.rollback();
+      throw error;
+    }
+    await scope.commit([]);
+    return result;
+  }
+
+  /** Runs `work` outside the current transaction: its emits go at once, and it may `send`. */
+  outsideTransaction<Result>(work: () => Result): Result {
+    const result = outsideTransaction(work);
+    if (!(result instanceof Observable) || result instanceof Emission) return result;
+    // A request goes out when it is subscribed to, which the caller may do later.
+    return new Observable((subscriber) => outsideTransaction(() => result.subscribe(subscriber))) as Result;
+  }
+
+  /** Receives from a pattern's address, or any other, while subscribed. Settle each delivery: credit follows that. */
+  observe<Data = unknown>(
+    patternOrAddress: string | Exclude<Address, string>,
+    options: ObserveOptions = {},
+  ): Observable<AmqpDelivery<Data>> {
+    checkOptions(options, { prefetch: FLOW_RULES.prefetch }, 'The observe options');
+    return observeDeliveries(this.runtime, this.addressOf(patternOrAddress), options);
+  }
+
+  /** Moves the dead letters of a pattern, or of an address, back to it. Returns how many. */
+  async redriveDeadLetters(
+    patternOrAddress: string | Exclude<Address, string>,
+    options?: RedriveOptions,
+  ): Promise<number> {
+    return redriveDeadLetters(this.runtime.connection, this.addressOf(patternOrAddress), options);
+  }
+
+  /** @internal */
+  async closeWithin({ timeout = 0 }: WaitOptions): Promise<void> {
+    const timeLeft = budget(timeout);
+    if (this.requester) await finishesWithin(this.requester.whenIdle(), timeLeft());
+    await this.runtime.close(timeLeft());
+  }
+
+  protected publish(packet: ReadPacket, callback: (packet: WritePacket) => void): () => void {
+    const name = this.nameOf(packet.pattern, packet.data);
+    if (currentTransaction()?.hasEnded === false) {
+      throw new TransactionError(
+        `send(${quoted(name)}) inside a transaction could never be answered, as the request would go out only with the commit. Use client.outsideTransaction()`,
+      );
+    }
+    const { connection, addresses } = this.runtime;
+    if (!this.requester?.isUsable || this.requester.connection !== connection)
+      this.requester = outsideTransaction(() => new Requester(this.runtime, connection));
+    const place = addresses.placeOf(name);
+    return this.requester.request(
+      name,
+      place,
+      (id) => this.toOutgoing({ pattern: packet.pattern as unknown, data: packet.data, id }, name, place),
+      callback,
+    );
+  }
+
+  protected dispatchEvent<Result>({ pattern, data }: ReadPacket): Promise<Result> {
+    return lastValueFrom(this.emit<Result>(pattern, data));
+  }
+
+  private nameOf(pattern: unknown, data: unknown): string {
+    if (pattern === undefined || pattern === null || pattern === '' || data === undefined) {
+      throw new ConfigurationError('A message needs a pattern and a payload. For no payload, pass null or {}');
+    }
+    return typeof pattern === 'string' ? pattern : this.normalizePattern(pattern as string);
+  }
+
+  private addressOf(patternOrAddress: string | Exclude<Address, string>): Place['address'] {
+    return typeof patternOrAddress === 'string'
+      ? this.runtime.addresses.placeOf(patternOrAddress).address
+      : toNodeAddress(patternOrAddress);
+  }
+
+  private toOutgoing(packet: Packet, name: string, place: Place): Outgoing {
+    (this as unknown as Dispatching).onDispatchHook?.(packet);
+    const outgoing = toOutgoing(this.runtime, packet, 'data', place.hasEnvelope);
+    const { message } = outgoing;
+    const { metadata } = packet as { metadata?: Record<string, unknown> };
+    message.subject ??= name;
+    if (metadata) message.applicationProperties = mergeEntries(metadata, message.applicationProperties);
+    return outgoing;
+  }
+}

@@ -1,0 +1,85 @@
+import { BaseRpcContext } from '@nestjs/microservices';
+import { conditionOf, modifiedOutcome, type ModifyOptions } from '../client/delivery.js';
+import { brand } from '../codec/brand.js';
+import type { ErrorCondition } from '../codec/errors.js';
+import type { Message } from '../codec/message.js';
+import type { Job } from './consuming/job.js';
+import { ACCEPT, RELEASE, type Verdict } from './consuming/verdict.js';
+
+/** What a context reaches its handler's run through. */
+export interface Handling {
+  readonly signal: AbortSignal;
+  readonly batch: readonly Job[] | undefined;
+  noteError(error: unknown): void;
+  /** Throws if the handler may not settle. */
+  checkMaySettle(): void;
+}
+
+/** The message that a handler works on, and the means to settle it. Get it with `@Ctx()`. */
+export class AmqpContext extends BaseRpcContext<[pattern: string]> {
+  /** @internal */
+  constructor(
+    /** @internal */ readonly job: Job,
+    /** @internal */ readonly handling: Handling,
+    private readonly settled: readonly Job[] | undefined = handling.batch,
+  ) {
+    super([job.pattern]);
+  }
+
+  /** Fires when the handler's timeout passes, its link is lost, or shutdown stops waiting for it. */
+  get signal(): AbortSignal {
+    return this.handling.signal;
+  }
+
+  /** The whole AMQP message. In a batch it is the first. */
+  getMessage(): Message {
+    return this.job.delivery.message;
+  }
+
+  getPattern(): string {
+    return this.args[0];
+  }
+
+  /** How many earlier deliveries the broker counts as failed. Retries within this process are not among them. */
+  getDeliveryCount(): number {
+    return this.getMessage().deliveryCount ?? 0;
+  }
+
+  /** Which attempt this is, from 1. */
+  getAttempt(): number {
+    return this.job.attempt;
+  }
+
+  /** In a batch handler: a context for each message, in the order of the payloads. */
+  getBatch(): AmqpContext[] {
+    return (this.settled ?? [this.job]).map((job) => new AmqpContext(job, this.handling, [job]));
+  }
+
+  /** Settling throws MessageAlreadySettledError the second time. The promise may be ignored: failures reach the hooks. */
+  accept(): Promise<void> {
+    return this.settle(ACCEPT);
+  }
+
+  /** Dead-letters the message, as the option `deadLetter` says. */
+  reject(error?: ErrorCondition | Error): Promise<void> {
+    return this.settle({ action: 'dead-letter', reason: conditionOf(error) });
+  }
+
+  /** Gives the message back, after a pause that grows while it keeps returning. */
+  release(): Promise<void> {
+    return this.settle(RELEASE);
+  }
+
+  /** Like `release`, with a note for the broker. */
+  modify(options: ModifyOptions = {}): Promise<void> {
+    return this.settle({ action: 'modify', outcome: modifiedOutcome(options) });
+  }
+
+  private settle(verdict: Verdict): Promise<void> {
+    this.handling.checkMaySettle();
+    // For a whole batch it means those that are still open.
+    const open = this.settled?.filter((job) => !job.isDecided) ?? [];
+    return this.job.owner.settleByHand(open.length > 0 ? open : [this.job], verdict);
+  }
+}
+brand(AmqpContext, 'AmqpContext');

@@ -1,0 +1,29 @@
+import type { Message } from '../codec/message.js';
+
+/** A message that is being sent or handled. */
+export interface AmqpOperation {
+  pattern: string;
+  /** The queue, topic or address. `undefined` for a reply, whose address is temporary. */
+  destination: string | undefined;
+  subscription?: string;
+  /** The dialect's name, once there has been a connection. */
+  dialect: string | undefined;
+  /** For a send, it may still be changed. */
+  message: Message;
+  /** All messages, when a handler takes a batch. */
+  batch?: Message[];
+}
+
+/** How handling a message ended. */
+export interface AmqpProcessResult {
+  failed: boolean;
+  error: unknown;
+}
+
+/** Watches sends and handlers, for tracing and metrics. Without one, neither costs anything extra. */
+export interface AmqpInstrumentation {
+  /** Called before a message is encoded. Returns what to call with the result. */
+  onSend(operation: AmqpOperation): (error?: unknown) => void;
+  /** Wraps one attempt of a handler. It must call `run` once, and resolve after it. */
+  onProcess(operation: AmqpOperation, run: () => Promise<AmqpProcessResult>): Promise<unknown>;
+}

@@ -1,0 +1,46 @@
+import type { DynamicModule, OnApplicationBootstrap, OnModuleDestroy, Type } from '@nestjs/common';
+import { ModuleRef, ModulesContainer } from '@nestjs/core';
+import { ConfigurationError } from '../client/errors.js';
+import { reasonOf } from '../codec/printable.js';
+import type { HookResolver } from './amqp.runtime.js';
+import type { AmqpServer } from './amqp.server.js';
+
+/**
+ * A module whose hooks run last at start-up and first at shutdown. Nest orders hooks by a module's distance from the
+ * root, and runs those of a global module, such as AmqpModule, at the opposite ends.
+ */
+export function outermostModule(serverToken: symbol): DynamicModule {
+  class AmqpLifecycleModule {}
+  const useFactory = (modules: ModulesContainer, server: AmqpServer): OnApplicationBootstrap & OnModuleDestroy => {
+    for (const module of modules.values()) if (module.metatype === AmqpLifecycleModule) module.distance = -1;
+    return { onApplicationBootstrap: () => server.onAppReady(), onModuleDestroy: () => server.drain() };
+  };
+  return {
+    module: AmqpLifecycleModule,
+    providers: [{ provide: 'lifecycle', inject: [ModulesContainer, serverToken], useFactory }],
+  };
+}
+
+/** Finds an error hook among the application's providers, or creates it in a module that can supply its needs. */
+export function hookResolver(own: ModuleRef, modules: ModulesContainer, ownType: Type): HookResolver {
+  return async (hook) => {
+    const all = [...modules.values()];
+    if (all.some((module) => module.hasProvider(hook))) return own.get(hook, { strict: false });
+    const importers = all.filter((module) => [...module.imports].some(({ metatype }) => metatype === ownType));
+    let cause: unknown;
+    for (const moduleRef of [
+      own,
+      ...importers.map((module) => module.getProviderByKey<ModuleRef>(ModuleRef).instance),
+    ]) {
+      try {
+        return await moduleRef.create(hook);
+      } catch (error) {
+        cause = error;
+      }
+    }
+    throw new ConfigurationError(
+      `The error hook ${hook.name} cannot be created. List it among a module's providers: ${reasonOf(cause)}`,
+      { cause },
+    );
+  };
+}

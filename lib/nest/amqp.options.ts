@@ -1,0 +1,118 @@
+import type { Type } from '@nestjs/common';
+import type { Deserializer, Serializer } from '@nestjs/microservices';
+import type { Address, NodeAddress } from '../client/address.js';
+import {
+  anything,
+  callback,
+  duration,
+  either,
+  integer,
+  isObject,
+  object,
+  oneOf,
+  rule,
+  shape,
+  text,
+  withMethod,
+  type Rules,
+} from '../client/option-rules.js';
+import { BROKER_RULES, type BrokerOptions } from '../client/options.js';
+import type { AmqpInstrumentation } from './amqp.instrumentation.js';
+import type { AmqpErrorEvent, AmqpErrorHook } from './errors/error-hook.js';
+
+/** Where a pattern's messages go and come from. */
+export type PatternAddress =
+  | string
+  | (NodeAddress & {
+      /** Whether the handler gets every message, whatever its subject. Default: only for a raw address or a wildcard. */
+      anySubject?: boolean;
+      /** Speaks the envelope of Nest's built-in RabbitMQ transport on this address. */
+      envelope?: 'nest-rmq';
+    });
+
+/** How often a handler that throws is tried, and how long it waits in between. */
+export interface RetryOptions {
+  /** Attempts in all, the first included. Default: 3. */
+  attempts?: number;
+  /** Before the second attempt, jittered by up to half. Default: 100. */
+  delay?: number;
+  /** What each wait is multiplied by. Default: 2. */
+  factor?: number;
+  /** The longest wait. Default: 60,000, or `delay` if that is longer. */
+  maxDelay?: number;
+  /** A wait of at least this long takes place in the broker, so it holds no credit and survives a restart. Default: 10,000. */
+  inBrokerFrom?: number;
+}
+
+/** `auto` rejects where the broker is known to keep the message, and else copies it to `<queue>.dlq`. */
+export type DeadLetterOption = 'auto' | 'broker' | (string & {}) | Exclude<Address, string>;
+
+/** Options of the module, the server and the client. Durations are milliseconds. */
+export interface AmqpOptions extends BrokerOptions {
+  /** Tells several connections apart. Default: `default`. */
+  name?: string;
+  /** Maps patterns elsewhere than to the queue of their name. The key of an object pattern is its JSON. */
+  addresses?: Record<string, PatternAddress>;
+  /** For the patterns that `addresses` does not name. Default: a queue named as the pattern. */
+  defaultAddress?: PatternAddress;
+  /** Classes, which the module resolves or creates, or objects. With none, errors are logged. */
+  errorHooks?: (Type<AmqpErrorHook> | AmqpErrorHook)[];
+  /** Called, like the hooks' method of this name, when the transport gives up on the connection or a consumer. */
+  onUnrecoverable?: (event: AmqpErrorEvent) => unknown;
+  /** Gets each outgoing packet. What it returns is the payload. */
+  serializer?: Serializer<never, unknown>;
+  /** Gets each incoming payload, and returns a packet. */
+  deserializer?: Deserializer<never, unknown>;
+  /** How long `send` waits for each reply. Default: 30,000. */
+  requestTimeout?: number;
+  /** How many messages of a pattern are handled at once. Default: 32, or `prefetch` if that is less. */
+  concurrency?: number;
+  /** How many messages of a pattern this process holds at once. Default: twice `concurrency`. */
+  prefetch?: number;
+  /** For event handlers without `@Retry`. */
+  retry?: RetryOptions;
+  /** Default: `auto`. */
+  deadLetter?: DeadLetterOption;
+  /** Such as `openTelemetry()` from `nestjs-amqp10/opentelemetry`. */
+  instrumentation?: AmqpInstrumentation;
+}
+
+export const RETRY_RULES: Rules<RetryOptions> = {
+  attempts: either(integer(1), oneOf(Infinity)),
+  delay: duration,
+  factor: rule('a number of at least 1', (value) => typeof value === 'number' && value >= 1),
+  maxDelay: duration,
+  inBrokerFrom: duration,
+};
+
+export const FLOW_RULES = {
+  concurrency: integer(1),
+  prefetch: integer(1, 1_000_000),
+  deadLetter: either(text, object),
+};
+
+const isHook = (hook: unknown): boolean => {
+  const methods = typeof hook === 'function' ? (hook.prototype as unknown) : hook;
+  return (
+    isObject(methods) &&
+    (typeof hook === 'function' || typeof (methods.onError ?? methods.onUnrecoverable) === 'function')
+  );
+};
+
+export const AMQP_RULES: Rules<AmqpOptions> = {
+  ...BROKER_RULES,
+  ...FLOW_RULES,
+  name: text,
+  addresses: object,
+  defaultAddress: anything,
+  errorHooks: rule(
+    'an array of classes, or of objects with onError()',
+    (value) => Array.isArray(value) && value.every(isHook),
+  ),
+  onUnrecoverable: callback,
+  serializer: withMethod('serialize'),
+  deserializer: withMethod('deserialize'),
+  requestTimeout: duration,
+  retry: shape(RETRY_RULES),
+  instrumentation: withMethod('onProcess'),
+};

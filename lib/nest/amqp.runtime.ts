@@ -1,0 +1,130 @@
+import { EventEmitter } from 'node:events';
+import type { Type } from '@nestjs/common';
+import { Connection } from '../client/connection.js';
+import { ClosedError, ConfigurationError } from '../client/errors.js';
+import { resolveOptions, type ConnectionErrorEvent, type ConnectionState, type Settings } from '../client/options.js';
+import type { WaitOptions } from '../client/waiting.js';
+import type { AmqpError } from '../codec/errors.js';
+import { AddressBook } from './address-book.js';
+import { AMQP_RULES, type AmqpOptions } from './amqp.options.js';
+import { DEFAULT_NAME } from './amqp.tokens.js';
+import type { AmqpErrorHook } from './errors/error-hook.js';
+import { ErrorReporter } from './errors/error-reporter.js';
+import { outsideTransaction } from './transactions/current-transaction.js';
+
+/** `failed` means that the transport has given up, on the connection or on a consumer. */
+export type AmqpStatus = 'connected' | 'reconnecting' | 'disconnected' | 'failed';
+
+/** The events of `on`. */
+export type AmqpEvents = {
+  /** Connected, also after a loss. */
+  connect: () => void;
+  /** The connection was lost or closed. */
+  disconnect: () => void;
+  /** The connection or a link failed. */
+  error: (error: AmqpError) => void;
+};
+
+export type HookResolver = (hook: Type<AmqpErrorHook>) => Promise<AmqpErrorHook>;
+
+const STATUS_OF: Record<ConnectionState, AmqpStatus> = {
+  connecting: 'reconnecting',
+  connected: 'connected',
+  reconnecting: 'reconnecting',
+  closed: 'disconnected',
+  failed: 'failed',
+};
+
+const instantiate: HookResolver = (hook) => {
+  if (hook.length === 0) return Promise.resolve(new hook());
+  throw new ConfigurationError(`The error hook ${hook.name} has dependencies: use AmqpModule, or pass an instance`);
+};
+
+/** What the server and the client of one name share: the options, the connection and the error hooks. */
+export class AmqpRuntime {
+  readonly name: string;
+  readonly options: Omit<AmqpOptions, 'url'> & Settings;
+  readonly addresses: AddressBook;
+  readonly reporter: ErrorReporter;
+  /** The connection, from its first use. */
+  current: Connection | undefined = undefined;
+  /** The patterns of each consumer's link. */
+  readonly consumerLinks = new WeakMap<object, string>();
+  private isClosed = false;
+  private hooksReady: Promise<void> | undefined = undefined;
+  private readonly events = new EventEmitter().setMaxListeners(0);
+
+  /** With `resolveHook` it belongs to a module, which also decides when handlers start and when it closes. */
+  constructor(
+    options: AmqpOptions,
+    private readonly resolveHook?: HookResolver,
+  ) {
+    this.options = Object.assign(resolveOptions(options, AMQP_RULES), {
+      onError: (event: ConnectionErrorEvent) => this.onError(event),
+      onStateChange: (state: ConnectionState) => this.onStateChange(state),
+    });
+    this.name = options.name ?? DEFAULT_NAME;
+    this.addresses = new AddressBook(options);
+    this.reporter = new ErrorReporter(this.name, options.onUnrecoverable);
+  }
+
+  get isManaged(): boolean {
+    return this.resolveHook !== undefined;
+  }
+
+  /** Starts connecting if need be, and returns without waiting. One that never came up is tried anew. */
+  get connection(): Connection {
+    if (this.isClosed) throw new ClosedError('The AMQP client has been shut down');
+    if (this.current && (this.current.state !== 'failed' || this.current.keeper.latest)) return this.current;
+    this.prepareHooks().catch((error: unknown) => this.reporter.log({ error, scope: 'connection', action: 'none' }));
+    return (this.current = outsideTransaction(() => new Connection(this.options)));
+  }
+
+  prepareHooks(): Promise<void> {
+    return (this.hooksReady ??= (async () => {
+      const { errorHooks = [] } = this.options;
+      const resolve = this.resolveHook ?? instantiate;
+      this.reporter.use(
+        await Promise.all(errorHooks.map(async (hook) => (typeof hook === 'function' ? resolve(hook) : hook))),
+      );
+    })());
+  }
+
+  /** Connects, also after a close or after giving up. */
+  async connect(): Promise<Connection> {
+    if (this.isClosed || this.current?.state === 'failed') this.current = undefined;
+    this.isClosed = false;
+    await this.prepareHooks();
+    const { connection } = this;
+    await connection.keeper.whenUp();
+    return connection;
+  }
+
+  async close(options?: WaitOptions): Promise<void> {
+    this.isClosed = true;
+    await this.current?.close(options);
+  }
+
+  on(event: string, listener: (...args: never[]) => void): void {
+    this.events.on(event, listener as () => void);
+  }
+
+  unwrap(): Connection {
+    if (!this.current) throw new Error('Not initialized. Please call the "listen" or "connect" method first.');
+    return this.current;
+  }
+
+  private onStateChange(state: ConnectionState): void {
+    this.events.emit('status', STATUS_OF[state]);
+    if (state !== 'failed') this.events.emit(state === 'connected' ? 'connect' : 'disconnect');
+  }
+
+  private onError({ error, scope, retryIn, isFinal, link }: ConnectionErrorEvent): void {
+    const pattern = link && this.consumerLinks.get(link);
+    // Any other link that has given up is opened anew by the next message that needs it.
+    const isUnrecoverable = isFinal && (scope === 'connection' || pattern !== undefined);
+    const action = isUnrecoverable ? 'give-up' : retryIn === undefined ? 'none' : 'reconnect';
+    this.reporter.report({ error, scope, action, retryIn, pattern });
+    if (this.events.listenerCount('error') > 0) this.events.emit('error', error);
+  }
+}

@@ -1,0 +1,162 @@
+import type { MessageHandler } from '@nestjs/microservices';
+import { backoff } from '../../client/error-policy.js';
+import { ConfigurationError } from '../../client/errors.js';
+import { withDefaults } from '../../client/option-rules.js';
+import { quoted } from '../../codec/printable.js';
+import type { RetryOptions } from '../amqp.options.js';
+import type { AmqpConsumerOptions, ManualSettlementOptions } from '../decorators/consumer.decorators.js';
+import { notesIn, type Directive, type Note } from '../decorators/handler-metadata.js';
+import type { ErrorMatcher } from '../decorators/settlement.decorators.js';
+import { validationDetailsOf } from '../errors/error-replies.js';
+import { MessageModified, MessageRejected, MessageReleased } from '../errors/outcome.errors.js';
+import type { TransactionOptions } from '../transactions/transaction-scope.js';
+import { deadLetterFor, modifyWith, outranks, reasonFor, RELEASE, type Verdict } from './verdict.js';
+
+const RETRY_DEFAULTS = { attempts: 3, delay: 100, factor: 2, inBrokerFrom: 10_000 };
+const MATCHES_ANYTHING = 1000;
+
+type Single = 'consumer' | 'retry' | 'manual' | 'transactional';
+
+const isClass = (matcher: ErrorMatcher): boolean =>
+  (/^class\b|\[native code\]/.test(Function.prototype.toString.call(matcher)) && matcher.prototype !== undefined) ||
+  matcher.prototype instanceof Error;
+
+/** How closely a matcher fits: 0 for a predicate, then by the steps from the error's class up to the matcher. */
+function distanceOf(matcher: ErrorMatcher, error: unknown): number {
+  if (!isClass(matcher)) {
+    try {
+      return (matcher as (error: unknown) => boolean)(error) ? 0 : Infinity;
+    } catch {
+      return Infinity;
+    }
+  }
+  if (!(error instanceof matcher)) return Infinity;
+  let distance = 1;
+  for (let level: unknown = Object.getPrototypeOf(error); level && level !== matcher.prototype; distance++) {
+    level = Object.getPrototypeOf(level);
+  }
+  return distance;
+}
+
+/** One handler of one pattern, with what its decorators say. */
+export class Handler {
+  readonly name: string;
+  readonly consumer: AmqpConsumerOptions;
+  readonly retry: Required<RetryOptions>;
+  readonly manual: ManualSettlementOptions | undefined;
+  readonly transactional: TransactionOptions | undefined;
+  private readonly hasOwnRetry: boolean;
+  private readonly notes: readonly Note[];
+
+  /** Throws if its decorators contradict each other. */
+  constructor(
+    pattern: string,
+    readonly callback: MessageHandler,
+    readonly isEvent: boolean,
+    extras: Record<string, unknown> | undefined,
+    defaultRetry: RetryOptions | undefined,
+  ) {
+    this.notes = notesIn(extras);
+    this.name =
+      this.notes.length > 0
+        ? `${this.notes.at(-1)!.handlerName} (${quoted(pattern)})`
+        : `The handler of ${quoted(pattern)}`;
+    this.consumer = this.merged('consumer') ?? {};
+    this.manual = this.merged('manual');
+    this.transactional = this.merged('transactional');
+    const ownRetry = this.merged('retry');
+    this.hasOwnRetry = ownRetry !== undefined;
+    const retry = withDefaults(ownRetry, withDefaults(defaultRetry, RETRY_DEFAULTS));
+    this.retry = { ...retry, maxDelay: retry.maxDelay ?? Math.max(60_000, retry.delay) };
+    this.checkConsistency();
+  }
+
+  /** Whether a wait between its attempts can be long enough to take place in the broker. */
+  get waitsInBroker(): boolean {
+    const { attempts } = this.retry;
+    return (this.isEvent || this.hasOwnRetry) && attempts > 1 && this.isLongWait(attempts - 1);
+  }
+
+  /** Decides about a failed attempt. A request's error goes to its caller unless a decorator says otherwise. */
+  verdictOn(error: unknown, attempt: number, hasCaller: boolean, mayRetry: boolean): Verdict {
+    if (error instanceof MessageRejected) return deadLetterFor(error);
+    if (error instanceof MessageReleased) return RELEASE;
+    if (error instanceof MessageModified) return modifyWith(error.options);
+    const ruled = this.ruleFor(error, false) ?? this.ruleFor(error, true);
+    if (ruled) return ruled;
+    const isRequest = hasCaller && !this.isEvent;
+    const { attempts, delay, maxDelay, factor } = this.retry;
+    if (mayRetry && attempt < attempts && (!isRequest || this.hasOwnRetry) && !validationDetailsOf(error)) {
+      return { action: 'retry', delay: backoff(attempt, delay, maxDelay, factor), inBroker: this.isLongWait(attempt) };
+    }
+    return isRequest ? { action: 'reply', reason: reasonFor(error) } : deadLetterFor(error);
+  }
+
+  /** Order within a key needs the message to stay here, and a streamed body cannot be copied. */
+  private isLongWait(attempt: number): boolean {
+    const { delay, factor, maxDelay, inBrokerFrom } = this.retry;
+    return (
+      !this.consumer.orderBy &&
+      !this.consumer.stream &&
+      Math.min(maxDelay, delay * factor ** (attempt - 1)) >= inBrokerFrom
+    );
+  }
+
+  /** The closest match wins, so that the order of decorators does not matter. */
+  private ruleFor(error: unknown, isOnController: boolean): Verdict | undefined {
+    let best: { distance: number; verdict: Verdict } | undefined;
+    for (const { on } of this.notes.filter((note) => note.on && note.isOnController === isOnController)) {
+      const distance =
+        on!.matchers.length === 0
+          ? MATCHES_ANYTHING
+          : Math.min(...on!.matchers.map((matcher) => distanceOf(matcher, error)));
+      if (distance === Infinity) continue;
+      const verdict = on!.verdictFor(error);
+      if (!best || distance < best.distance || (distance === best.distance && outranks(verdict, best.verdict)))
+        best = { distance, verdict };
+    }
+    return best?.verdict;
+  }
+
+  /** The method's options over the controller's. */
+  private merged<Kind extends Single>(kind: Kind): Directive[Kind] {
+    const notes = this.notes.filter((note) => note[kind]);
+    const onMethod = notes.filter((note) => !note.isOnController);
+    if (onMethod.length > 1) this.contradiction(`it has ${onMethod[0].decorator} twice`);
+    const ordered = [...notes.filter((note) => note.isOnController), ...onMethod];
+    return ordered.reduce<Directive[Kind]>(
+      (all, note) => withDefaults<object, object>(note[kind], all ?? {}),
+      undefined,
+    );
+  }
+
+  private checkConsistency(): void {
+    const { batch, orderBy, stream, prefetch } = this.consumer;
+    if (this.manual && this.transactional)
+      this.contradiction('@AmqpTransactional settles the message, so @ManualSettlement cannot');
+    if (batch && !this.isEvent) this.contradiction('a batch has no single reply, so it needs @EventPattern');
+    if (batch && (orderBy || stream)) this.contradiction('batch cannot be combined with orderBy or stream');
+    if (batch && prefetch !== undefined && prefetch < batch.size)
+      this.contradiction('its prefetch is less than its batch size');
+    const rules = this.notes.flatMap((note) =>
+      (note.on?.matchers.length === 0 ? [undefined] : (note.on?.matchers ?? [])).map((matcher) => ({
+        ...note,
+        matcher,
+      })),
+    );
+    for (const one of rules) {
+      const other = rules.find(
+        ({ matcher, decorator, isOnController }) =>
+          matcher === one.matcher && isOnController === one.isOnController && decorator !== one.decorator,
+      );
+      if (other)
+        this.contradiction(
+          `${one.decorator} and ${other.decorator} both match ${one.matcher?.name || 'the same errors'}`,
+        );
+    }
+  }
+
+  private contradiction(problem: string): never {
+    throw new ConfigurationError(`${this.name} cannot run: ${problem}`);
+  }
+}

@@ -1,0 +1,39 @@
+import { conditionOf, modifiedOutcome, type ModifyOptions } from '../../client/delivery.js';
+import type { Outcome } from '../../client/index.js';
+import type { ErrorCondition } from '../../codec/errors.js';
+import { validationDetailsOf } from '../errors/error-replies.js';
+
+/** What is to become of a message. */
+export type Verdict =
+  | { action: 'accept' }
+  /** The caller is told of the error. The request is accepted if that works, and else dead-lettered. */
+  | { action: 'reply'; reason: ErrorCondition | undefined }
+  | { action: 'dead-letter'; reason: ErrorCondition | undefined }
+  | { action: 'modify'; outcome: Outcome }
+  | { action: 'release' }
+  | { action: 'retry'; delay: number; inBroker: boolean };
+
+export const ACCEPT: Verdict = { action: 'accept' };
+export const RELEASE: Verdict = { action: 'release' };
+
+/** Of two verdicts on one message the later in this list wins, as it keeps more of the message's chances. */
+const PRECEDENCE: Verdict['action'][] = ['accept', 'reply', 'dead-letter', 'modify', 'release', 'retry'];
+
+export function outranks(verdict: Verdict, other: Verdict): boolean {
+  return PRECEDENCE.indexOf(verdict.action) > PRECEDENCE.indexOf(other.action);
+}
+
+export function reasonFor(error: unknown): ErrorCondition | undefined {
+  const description = validationDetailsOf(error);
+  return conditionOf(
+    description === undefined ? (error ?? 'undefined') : { condition: 'amqp:invalid-field', description },
+  );
+}
+
+export function deadLetterFor(error: unknown): Verdict {
+  return { action: 'dead-letter', reason: reasonFor(error) };
+}
+
+export function modifyWith(options: ModifyOptions): Verdict {
+  return { action: 'modify', outcome: modifiedOutcome({ ...options, deliveryFailed: options.deliveryFailed ?? true }) };
+}

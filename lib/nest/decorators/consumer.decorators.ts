@@ -1,0 +1,76 @@
+import {
+  callback,
+  checkOptions,
+  duration,
+  flag,
+  integer,
+  oneOf,
+  shape,
+  type Rules,
+} from '../../client/option-rules.js';
+import { ConfigurationError } from '../../client/errors.js';
+import type { Message } from '../../codec/message.js';
+import { FLOW_RULES, RETRY_RULES, type DeadLetterOption, type RetryOptions } from '../amqp.options.js';
+import type { TransactionOptions } from '../transactions/transaction-scope.js';
+import { handlerDecorator, type HandlerDecorator } from './handler-metadata.js';
+
+/** How a handler takes its messages. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- so that `(order) => order.id` needs no annotation
+export interface AmqpConsumerOptions<Data = any> {
+  /** How many messages, or batches, are handled at once. Default: the server's; 1 for batches and streams. */
+  concurrency?: number;
+  /** How many messages this process holds at once. Default: twice what is handled at once. */
+  prefetch?: number;
+  /** Messages with one key are handled in order, retries included. One without a key waits for no other. */
+  orderBy?: (data: Data, message: Message) => unknown;
+  /** Milliseconds after which an attempt fails and `context.signal` fires. Default: none. */
+  timeout?: number;
+  /** Gives the handler an array of up to `size` payloads, at most `wait` milliseconds (default 100) after the first. */
+  batch?: { size: number; wait?: number };
+  /** Gives the handler the body as a Readable, while it is still arriving. */
+  stream?: boolean;
+  /** Default: the server's. */
+  deadLetter?: DeadLetterOption;
+}
+
+/** Options of {@link ManualSettlement}. */
+export interface ManualSettlementOptions {
+  /** Milliseconds after the handler has returned until an unsettled message is reported. Default: 5,000. */
+  within?: number;
+}
+
+const CONSUMER_RULES: Rules<AmqpConsumerOptions> = {
+  ...FLOW_RULES,
+  orderBy: callback,
+  timeout: duration,
+  batch: shape({ size: integer(1), wait: duration }),
+  stream: flag,
+};
+export const TRANSACTION_RULES: Rules<TransactionOptions> = { mode: oneOf('broker', 'deferred') };
+
+/** Sets how a handler, or each handler of a controller, takes its messages. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- as above
+export function AmqpConsumer<Data = any>(options: AmqpConsumerOptions<Data>): HandlerDecorator {
+  checkOptions(options, CONSUMER_RULES, '@AmqpConsumer');
+  if (options.batch && options.batch.size === undefined)
+    throw new ConfigurationError('@AmqpConsumer.batch.size is missing');
+  return handlerDecorator('@AmqpConsumer', { consumer: options });
+}
+
+/** Sets how often a handler that throws is tried. A request handler is tried again only with this. */
+export function Retry(options: RetryOptions = {}): HandlerDecorator {
+  checkOptions(options, RETRY_RULES, '@Retry');
+  return handlerDecorator('@Retry', { retry: options });
+}
+
+/** Leaves settling to the {@link AmqpContext}. If the handler throws first, the usual rules apply. */
+export function ManualSettlement(options: ManualSettlementOptions = {}): HandlerDecorator {
+  checkOptions(options, { within: duration }, '@ManualSettlement');
+  return handlerDecorator('@ManualSettlement', { manual: options });
+}
+
+/** Commits the incoming message, every `emit` made during the handler and its reply together, or none of them. */
+export function AmqpTransactional(options: TransactionOptions = {}): HandlerDecorator {
+  checkOptions(options, TRANSACTION_RULES, '@AmqpTransactional');
+  return handlerDecorator('@AmqpTransactional', { transactional: options });
+}

@@ -1,0 +1,60 @@
+import { HttpException } from '@nestjs/common';
+import { RpcException } from '@nestjs/microservices';
+import { DecodeError } from '../../codec/errors.js';
+import { printable } from '../../codec/printable.js';
+import { HandlerTimeoutError, MessageRejected, UnknownSubjectError } from './outcome.errors.js';
+
+/** What Nest tells a caller about an error that is not meant for it. */
+export const INTERNAL_ERROR = Object.freeze({ status: 'error', message: 'Internal server error' });
+
+/** ValidationPipe and the parse pipes throw one of these. Wrapping it in an RpcException is a common habit. */
+function validationResponseOf(error: unknown): object | undefined {
+  const inner: unknown = error instanceof RpcException ? error.getError() : error;
+  if (Array.isArray(inner)) return inner.length > 0 && inner.every(isValidationError) ? { message: inner } : undefined;
+  if (!(inner instanceof HttpException) || ![400, 422].includes(inner.getStatus())) return undefined;
+  const response = inner.getResponse();
+  return typeof response === 'object' ? response : { message: response };
+}
+
+function isValidationError(item: unknown): boolean {
+  return (
+    typeof item === 'object' && item !== null && 'property' in item && ('constraints' in item || 'children' in item)
+  );
+}
+
+/** What is wrong with the payload, if the error is a validation failure. */
+export function validationDetailsOf(error: unknown): string | undefined {
+  const response = validationResponseOf(error) as { message?: unknown } | undefined;
+  if (!response) return undefined;
+  const problems = [response.message ?? 'no details'].flat().map((problem: unknown) => {
+    if (typeof problem === 'string') return problem;
+    return isValidationError(problem)
+      ? `${(problem as { property: string }).property} is invalid`
+      : JSON.stringify(problem);
+  });
+  return printable(`Validation failed: ${problems.join('; ')}`);
+}
+
+/** The reply for an error that no filter took, or `undefined` where Nest's own filter knows best. */
+export function replyFor(error: unknown): object | undefined {
+  const validation = validationResponseOf(error);
+  const isWrapped = error instanceof RpcException;
+  if (validation && !(isWrapped && Array.isArray(error.getError()))) return { status: 'error', ...validation };
+  if (isWrapped) return error.getError() instanceof Error ? INTERNAL_ERROR : undefined;
+  if (error instanceof MessageRejected) {
+    return { status: 'error', message: error.message, condition: error.condition, info: error.info };
+  }
+  return error instanceof HandlerTimeoutError ? { status: 'error', message: error.message } : INTERNAL_ERROR;
+}
+
+/** The reply for a request that never reached a handler. A deserializer's own error is internal. */
+export function replyForUnreadable(error: unknown): object {
+  return error instanceof DecodeError || error instanceof UnknownSubjectError
+    ? { status: 'error', message: error.message }
+    : INTERNAL_ERROR;
+}
+
+/** Whether the caller learns all there is to know, so that a log line would add nothing. */
+export function isMeantForCaller(error: unknown): boolean {
+  return replyFor(error) !== INTERNAL_ERROR && !(error instanceof HandlerTimeoutError);
+}

@@ -1,0 +1,45 @@
+import type { ModifyOptions } from '../../client/delivery.js';
+import { AmqpError, registerErrors, type AmqpErrorDetails } from '../../codec/errors.js';
+
+/** Thrown by a handler to dead-letter its message at once. */
+export class MessageRejected extends AmqpError {
+  constructor(reason: string | AmqpErrorDetails = {}) {
+    const details = typeof reason === 'string' ? { description: reason } : reason;
+    super(details.description ?? 'The handler rejected the message', {
+      ...details,
+      condition: details.condition ?? 'amqp:precondition-failed',
+    });
+  }
+}
+
+/** Thrown by a handler to give its message back to the broker. */
+export class MessageReleased extends AmqpError {
+  constructor(message = 'The handler released the message') {
+    super(message);
+  }
+}
+
+/** Thrown by a handler to give its message back with a note. By default the delivery counts as failed. */
+export class MessageModified extends AmqpError {
+  constructor(readonly options: ModifyOptions = {}) {
+    super('The handler gave the message back, modified');
+  }
+}
+
+/** A handler ran past the `timeout` of its `@AmqpConsumer`. */
+export class HandlerTimeoutError extends AmqpError {}
+
+/** No handler takes a message's subject. */
+export class UnknownSubjectError extends AmqpError {}
+
+/** A handler with `@ManualSettlement` has not settled its message in time. */
+export class MessageNotSettledError extends AmqpError {}
+
+registerErrors({
+  MessageRejected,
+  MessageReleased,
+  MessageModified,
+  HandlerTimeoutError,
+  UnknownSubjectError,
+  MessageNotSettledError,
+});

@@ -1,0 +1,95 @@
+import type { ReadPacket, WritePacket } from '@nestjs/microservices';
+import { isObject } from '../client/option-rules.js';
+import { decodePayload } from '../client/payload/payload-decoder.js';
+import { encodePayload } from '../client/payload/payload-encoder.js';
+import type { SendOptions } from '../client/pending-send.js';
+import { DecodeError } from '../codec/errors.js';
+import type { Message } from '../codec/message.js';
+import { AmqpRecord, type AmqpRecordOptions } from './amqp.record-builder.js';
+import type { AmqpRuntime } from './amqp.runtime.js';
+
+/** The content type of a whole Nest packet, which is what a custom serializer may return. */
+const PACKET_TYPE = 'application/vnd.nestjs.packet+json';
+
+/** The application properties that shape a stream of replies. */
+export const ReplyFlag = { more: 'reply-more', error: 'reply-error', empty: 'reply-empty' } as const;
+
+export type Packet = Partial<ReadPacket<unknown> & WritePacket<unknown>> & { id?: unknown };
+
+export interface Outgoing {
+  message: Message;
+  options: SendOptions | undefined;
+}
+
+const isRequestPacket = (value: unknown): value is Packet => isObject(value) && 'pattern' in value;
+const isReplyPacket = (value: unknown): value is Packet =>
+  isObject(value) && ('response' in value || 'err' in value || 'isDisposed' in value);
+
+/** Makes the message for a packet. `field` is the part of it that is the payload when there is no envelope. */
+export function toOutgoing(
+  runtime: AmqpRuntime,
+  packet: Packet,
+  field: 'data' | 'response' | 'err',
+  hasEnvelope: boolean,
+): Outgoing {
+  const { serializer } = runtime.options;
+  let payload: unknown = packet[field];
+  let options: AmqpRecordOptions | undefined;
+  if (typeof payload === 'object' && payload instanceof AmqpRecord)
+    ({ data: payload, options } = payload as AmqpRecord);
+  if (serializer || hasEnvelope) {
+    const whole = { ...packet, [field]: payload };
+    payload = serializer ? serializer.serialize(whole as never) : whole;
+    if (payload instanceof AmqpRecord) [payload, options] = [payload.data, { ...payload.options, ...options }];
+  }
+  const message = options ? fromRecord(payload, options) : encodePayload(payload);
+  const isPacket = serializer && !hasEnvelope && (field === 'data' ? isRequestPacket(payload) : isReplyPacket(payload));
+  if (isPacket && !options?.contentType) message.contentType = PACKET_TYPE;
+  return {
+    message,
+    options: options && { delay: options.delay, deliverAt: options.deliverAt, timeout: options.timeout },
+  };
+}
+
+/** A body type, or a string with a content type other than JSON, means that the data is the body as it is. */
+function fromRecord(data: unknown, { delay, deliverAt, timeout, ...fields }: AmqpRecordOptions): Message {
+  const isText = typeof data === 'string' && fields.contentType !== undefined && !/json/i.test(fields.contentType);
+  const message: Message = fields.bodyType || isText ? { body: data, bodyType: 'data' } : encodePayload(data);
+  for (const [name, value] of Object.entries(fields))
+    if (value !== undefined) (message as Record<string, unknown>)[name] = value;
+  return message;
+}
+
+/** Whether reading the message is more than decoding its payload. */
+export function needsPacket({ options }: AmqpRuntime, { contentType }: Message, hasEnvelope: boolean): boolean {
+  return hasEnvelope || options.deserializer !== undefined || contentType === PACKET_TYPE;
+}
+
+/** Reads an event or a request through the envelope or the deserializer. */
+export async function toRequestPacket(
+  runtime: AmqpRuntime,
+  message: Message,
+  channel: string | undefined,
+): Promise<Packet> {
+  const value = await deserialize(runtime, message, channel);
+  const { deserializer } = runtime.options;
+  if (isRequestPacket(value) || (deserializer && isObject(value) && 'data' in value)) return value;
+  if (deserializer) return { data: value };
+  throw new DecodeError('The payload is not a Nest packet: it has no "pattern"');
+}
+
+/** Reads a reply through the envelope or the deserializer. `field` is what a bare value stands for. */
+export async function toReplyPacket(
+  runtime: AmqpRuntime,
+  message: Message,
+  channel: string,
+  field: 'response' | 'err',
+): Promise<Packet> {
+  const value = await deserialize(runtime, message, channel);
+  return isReplyPacket(value) ? value : { [field]: value };
+}
+
+function deserialize({ options }: AmqpRuntime, message: Message, channel: string | undefined): unknown {
+  const payload = decodePayload(message, options.maxMessageSize);
+  return options.deserializer ? options.deserializer.deserialize(payload as never, { channel, message }) : payload;
+}

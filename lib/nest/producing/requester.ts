@@ -1,0 +1,237 @@
+import { randomUUID } from 'node:crypto';
+import type { WritePacket } from '@nestjs/microservices';
+import type { Connection } from '../../client/connection.js';
+import { Expiring } from '../../client/deadlines.js';
+import type { Delivery } from '../../client/delivery.js';
+import { ClosedError, SendError, TimeoutError } from '../../client/errors.js';
+import { ConnectionError } from '../../client/index.js';
+import type { LinkState } from '../../client/link.js';
+import { decodePayload } from '../../client/payload/payload-decoder.js';
+import type { PendingSend, SendObserver } from '../../client/pending-send.js';
+import { Receiver } from '../../client/receiver.js';
+import type { Sender } from '../../client/sender.js';
+import { deferred, ignore, type Deferred } from '../../client/waiting.js';
+import { idText } from '../../codec/message.js';
+import { quoted } from '../../codec/printable.js';
+import { destinationOf, type Place } from '../address-book.js';
+import type { AmqpRuntime } from '../amqp.runtime.js';
+import { needsPacket, ReplyFlag, toReplyPacket, type Outgoing, type Packet } from '../packets.js';
+import { observed } from './observed-send.js';
+
+const REPLY_PREFETCH = 1000;
+const FLAGS = Object.values(ReplyFlag);
+/** Ends the send of a request that was given up, or that is to go again with another reply address. */
+const CALLED_OFF = new ClosedError('The request was called off');
+
+/** A request, from its subscription until its last reply. */
+class Request extends Expiring implements SendObserver {
+  /** The send, until the broker has confirmed it. */
+  unconfirmed: { sender: Sender; send: PendingSend } | undefined = undefined;
+  wasDispatched = false;
+  /** Replies that go through an asynchronous deserializer keep their order by this. */
+  reading: Promise<void> | undefined = undefined;
+  observer: SendObserver = this;
+
+  constructor(
+    private readonly requester: Requester,
+    readonly id: string,
+    readonly pattern: string,
+    readonly place: Place,
+    readonly outgoing: Outgoing,
+    readonly timeout: number,
+    readonly callback: (packet: WritePacket) => void,
+  ) {
+    super();
+  }
+
+  resolve(): void {
+    this.unconfirmed = undefined;
+  }
+
+  reject(error: unknown): void {
+    this.unconfirmed = undefined;
+    if (error !== CALLED_OFF) this.requester.end(this, { err: error });
+  }
+
+  onDeadline(): void {
+    const cause = this.requester.outage;
+    const state =
+      this.wasDispatched && !this.unconfirmed
+        ? 'The broker has the request: check that a service handles the pattern'
+        : `The broker has not taken the request${cause ? `: ${cause.message}` : ''}`;
+    this.requester.end(this, {
+      err: new TimeoutError(`No reply to ${quoted(this.pattern)} came within ${this.timeout} ms. ${state}`, { cause }),
+    });
+  }
+}
+
+/** Sends requests and matches the replies, which all come through one temporary queue. */
+export class Requester {
+  private readonly receiver: Receiver;
+  private readonly pending = new Map<string, Request>();
+  private idle: Deferred<void> | undefined = undefined;
+
+  constructor(
+    private readonly runtime: AmqpRuntime,
+    readonly connection: Connection,
+  ) {
+    this.receiver = new Receiver(connection.keeper, undefined, {
+      prefetch: REPLY_PREFETCH,
+      // The queue goes with this process, so an unsettled reply could never come again.
+      senderSettleMode: 'settled',
+      oversized: 'discard',
+      onStateChange: (state) => this.onStateChange(state),
+    });
+    this.receiver.listen((delivery) => this.onReply(delivery));
+  }
+
+  get isUsable(): boolean {
+    return this.receiver.state !== 'failed' && this.receiver.state !== 'closed';
+  }
+
+  get outage(): Error | undefined {
+    return this.connection.error ?? this.receiver.error;
+  }
+
+  whenIdle(): Promise<void> {
+    return this.pending.size === 0 ? Promise.resolve() : (this.idle ??= deferred()).promise;
+  }
+
+  /** Returns how to give the request up. */
+  request(
+    pattern: string,
+    place: Place,
+    encode: (id: string) => Outgoing,
+    callback: (packet: WritePacket) => void,
+  ): () => void {
+    const ownId = randomUUID();
+    const outgoing = encode(ownId);
+    const { message, options } = outgoing;
+    message.messageId ??= ownId;
+    if (place.hasEnvelope) message.correlationId = ownId;
+    const id = idText(message.correlationId ?? message.messageId);
+    if (this.pending.has(id))
+      throw new SendError(`A request to ${quoted(pattern)} has the id of another that is still open`);
+    const request = new Request(
+      this,
+      id,
+      pattern,
+      place,
+      outgoing,
+      options?.timeout ?? this.runtime.options.requestTimeout ?? 30_000,
+      callback,
+    );
+    request.observer = observed(
+      this.runtime,
+      pattern,
+      destinationOf(place.address),
+      this.connection.defaults.fill(message),
+      request,
+    );
+    this.pending.set(id, request);
+    const wait = options?.delay ?? (options?.deliverAt ? Math.max(0, options.deliverAt.getTime() - Date.now()) : 0);
+    this.connection.deadlines.watch(request, request.timeout + wait);
+    if (this.receiver.state === 'open') this.dispatch(request);
+    return () => this.end(request, undefined);
+  }
+
+  /** Forgets a request, with a last word for its caller. One that has not gone out by now never will. */
+  end(request: Request, packet: WritePacket | undefined): void {
+    if (this.pending.get(request.id) !== request) return;
+    this.pending.delete(request.id);
+    request.cancelDeadline();
+    const { unconfirmed } = request;
+    if (unconfirmed && !unconfirmed.send.isInFlight) unconfirmed.sender.cancel(unconfirmed.send, CALLED_OFF);
+    if (packet) request.callback(packet);
+    if (this.pending.size === 0) this.idle?.resolve();
+  }
+
+  private dispatch(request: Request): void {
+    const { place, outgoing } = request;
+    const address = this.receiver.address!;
+    // An AMQP 0-9-1 responder takes only a bare queue name.
+    outgoing.message.replyTo = place.hasEnvelope ? decodeURIComponent(address.replace(/^\/queues\//, '')) : address;
+    request.wasDispatched = true;
+    try {
+      const sender = this.connection.senders.get(place.address, place.key);
+      const send = sender.dispatch(outgoing.message, request.observer, outgoing.options);
+      request.unconfirmed = send && !send.isDone ? { sender, send } : undefined;
+    } catch (error) {
+      request.observer.reject(error);
+    }
+  }
+
+  private onStateChange(state: LinkState): void {
+    const cause = this.receiver.error;
+    for (const request of [...this.pending.values()]) {
+      if (state === 'open') {
+        if (!request.wasDispatched) this.dispatch(request);
+      } else if (state !== 'recovering') {
+        this.end(request, {
+          err: cause ?? new ClosedError(`The client was closed before ${quoted(request.pattern)} was answered`),
+        });
+      } else if (request.unconfirmed) {
+        request.wasDispatched = false;
+        request.unconfirmed.sender.cancel(request.unconfirmed.send, CALLED_OFF);
+      } else if (request.wasDispatched && this.receiver.address !== this.runtime.options.replyQueue) {
+        const problem = `The reply queue was lost before ${quoted(request.pattern)} was answered; the request may still be handled`;
+        this.end(request, { err: new ConnectionError(`${problem}: ${cause?.message}`, { cause }) });
+      }
+    }
+  }
+
+  /** A reply for nobody is normal: its caller has timed out or unsubscribed. */
+  private onReply(delivery: Delivery): void {
+    if (!delivery.isRemotelySettled) delivery.accept().catch(ignore);
+    let request: Request | undefined;
+    try {
+      const message = delivery.reader.toEssentials();
+      request = this.pending.get(idText(message.correlationId));
+      if (!request) return;
+      request.unconfirmed = undefined;
+      const flags = delivery.reader.findApplicationProperties(FLAGS);
+      const isSet = (flag: string): boolean => flags !== undefined && (flags[flag] === true || flags[flag] === 'true');
+      const isLast = !isSet(ReplyFlag.more);
+      const field = isSet(ReplyFlag.error) ? 'err' : 'response';
+      const isEmpty = isSet(ReplyFlag.empty);
+      if (request.reading || (!isEmpty && needsPacket(this.runtime, message, request.place.hasEnvelope))) {
+        return this.readInTurn(request, isEmpty ? undefined : delivery, field, isLast);
+      }
+      const value = isEmpty ? undefined : decodePayload(message, this.runtime.options.maxMessageSize);
+      this.pass(request, field === 'err' ? { err: value } : { response: value }, field === 'err', isLast);
+    } catch (error) {
+      if (request) this.end(request, { err: error });
+      else this.runtime.reporter.report({ error, scope: 'decode', action: 'none' });
+    }
+  }
+
+  private readInTurn(
+    request: Request,
+    delivery: Delivery | undefined,
+    field: 'response' | 'err',
+    isLast: boolean,
+  ): void {
+    const read = async (): Promise<void> => {
+      const packet = delivery ? await toReplyPacket(this.runtime, delivery.message, request.pattern, field) : {};
+      this.pass(
+        request,
+        packet,
+        field === 'err' || Boolean(packet.err),
+        request.place.hasEnvelope ? packet.isDisposed === true : isLast,
+      );
+    };
+    request.reading = (request.reading ?? Promise.resolve())
+      .then(read)
+      .catch((err: unknown) => this.end(request, { err }));
+  }
+
+  private pass(request: Request, packet: Packet, isError: boolean, isLast: boolean): void {
+    const { err, response } = packet as { err?: unknown; response?: unknown };
+    // Nest's observer takes a falsy error for no error.
+    if (isError) return this.end(request, { err: err || response || { status: 'error', message: err } });
+    if (isLast) return this.end(request, { response, isDisposed: true });
+    if (this.pending.get(request.id) !== request) return;
+    this.connection.deadlines.watch(request, request.timeout);
+    request.callback({ response });
+  }
+}

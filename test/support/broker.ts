@@ -1,0 +1,120 @@
+import { randomUUID } from 'node:crypto';
+import { connect, type ConnectOptions, type Message } from '../../lib/client/index.js';
+import { queuePath } from '../../lib/client/dialects/rabbitmq-management.js';
+import { EmbeddedBroker, FaultProxy, ScriptedPeer, type EmbeddedBrokerOptions } from '../../lib/testing/index.js';
+import { later } from './cleanup.js';
+
+export const onRealBroker = Boolean((globalThis as any).ON_REAL_BROKER);
+export const FAST = { errorPolicy: { delay: 5, maxDelay: 50 } };
+
+export const unique = (name = 'q') => `${name}.${randomUUID().slice(0, 8)}`;
+
+export async function startBroker(options?: EmbeddedBrokerOptions) {
+  const broker = await EmbeddedBroker.start(options);
+  later(() => broker.stop());
+  return broker;
+}
+
+/** The broker under test: the one at AMQP_URL in the project "brokers", else a new embedded one. */
+export async function brokerUrl() {
+  if (!onRealBroker) return (await startBroker()).url;
+  if (!process.env.AMQP_URL) throw new Error('AMQP_URL is not set: use npm run test:brokers');
+  return process.env.AMQP_URL;
+}
+
+export async function startProxy(url: string, log?: (line: string) => void) {
+  const proxy = await FaultProxy.start({ url, log });
+  later(() => proxy.stop());
+  return proxy;
+}
+
+export async function startPeer() {
+  const peer = await ScriptedPeer.start();
+  later(() => peer.stop());
+  return peer;
+}
+
+export async function open(url: string | string[], options: Partial<ConnectOptions> = {}) {
+  const connection = await connect({ url, onError: () => {}, ...FAST, ...options });
+  later(() => connection.close({ timeout: 200 }));
+  return connection;
+}
+
+/** A client connected to a scripted peer, past the handshake. */
+export async function scripted(options: Partial<ConnectOptions> = {}, theirOpen = {}) {
+  const peer = await startPeer();
+  const connecting = connect({ url: peer.url, onError: () => {}, ...FAST, ...options });
+  const script = await peer.accept();
+  await script.handshake(theirOpen);
+  const connection = await connecting;
+  later(() => connection.close({ timeout: 0 }));
+  return { peer, script, connection };
+}
+
+/** Which dialect the broker under test gets. */
+export async function dialectUnderTest() {
+  if (!onRealBroker) return 'embedded';
+  const connection = await connect({ url: await brokerUrl() });
+  const { dialect } = connection;
+  await connection.close();
+  return dialect!;
+}
+
+export async function put(url: string, queue: string, ...messages: Message[]) {
+  const connection = await open(url);
+  const sender = await connection.openSender({ queue });
+  await Promise.all(messages.map((message) => sender.send(message)));
+  await connection.close();
+}
+
+/** Takes messages off a queue, waiting for each. */
+export async function take(url: string, queue: string, count = 1) {
+  const connection = await open(url);
+  const receiver = await connection.openReceiver({ queue }, { prefetch: 0 });
+  receiver.addCredit(count);
+  const messages: Message[] = [];
+  while (messages.length < count) {
+    const delivery = (await receiver.receive())!;
+    messages.push(delivery.message);
+    await delivery.accept();
+  }
+  await receiver.close();
+  await connection.close();
+  return messages;
+}
+
+/** Takes all that a queue holds now. A marker sent after it shows where that ends, on any broker. */
+export async function takeAll(url: string, queue: string) {
+  const connection = await open(url);
+  const marker = unique('marker');
+  await (await connection.openSender({ queue })).send({ subject: marker, body: Buffer.from('0') });
+  const receiver = await connection.openReceiver({ queue });
+  const messages: Message[] = [];
+  for await (const delivery of receiver) {
+    await delivery.accept();
+    if (delivery.message.subject === marker) break;
+    messages.push(delivery.message);
+  }
+  await receiver.close();
+  await connection.close();
+  return messages;
+}
+
+export const json = (data: unknown, fields: Message = {}): Message => ({
+  contentType: 'application/json',
+  body: Buffer.from(JSON.stringify(data)),
+  ...fields,
+});
+export const dataOf = (message: Message) => JSON.parse(String(message.body));
+
+/** A management request to RabbitMQ 4 about a queue. */
+export async function manageQueue(url: string, verb: string, queue: string, body: unknown = null) {
+  const connection = await open(url);
+  const { context } = connection.keeper.wire!.dialect as any;
+  const reply = await context.request(
+    { address: '/management', paired: true },
+    { subject: verb, to: queuePath(queue), body },
+  );
+  await connection.close();
+  return { status: reply.subject as string, body: reply.body as Map<string, any> };
+}
