@@ -22,6 +22,7 @@ export default {
     project('local', ['codec', 'frames', 'engine', 'client', 'nest', 'testing', 'transport']),
     // test/transport runs twice: on the embedded broker above, and on the broker at AMQP_URL here.
     { ...project('brokers', ['transport', 'brokers']), globals: { ON_REAL_BROKER: true } },
+    project('vectors', ['vectors']),
     project('package', ['package']),
   ],
 };

@@ -10,6 +10,8 @@ import type { SessionNeeds } from './session-pool.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from './waiting.js';
 import type { Wire } from './wire.js';
 
+const REFUSAL_GRACE = 500;
+
 export type EngineLink = SenderLink | ReceiverLink;
 
 export interface AttachRequest<Link extends EngineLink> extends SessionNeeds {
@@ -98,7 +100,13 @@ export class Attachment<Link extends EngineLink> {
   }
 
   private onOpen(): void {
-    if (this.link.isRefused) return;
+    if (!this.link.isRefused) return this.open();
+    // A refusal is followed at once by a detach. A peer on rhea leaves out the terminus and means no harm.
+    setTimeout(() => this.open(), REFUSAL_GRACE).unref();
+  }
+
+  private open(): void {
+    if (this.hasEnded || this.link.localState !== 'open') return;
     this.wasOpen = true;
     this.request.onOpen?.(this.link);
     this.opening.resolve();

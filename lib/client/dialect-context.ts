@@ -28,6 +28,7 @@ export function createDialectContext(
   return {
     remote: wire.engine.connection.remote!,
     host: url.host,
+    port: url.parts.port,
     declare: settings.declare,
     replyQueue: settings.replyQueue,
     signal: wire.signal,

@@ -221,6 +221,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     link.handler.onDrained = () => {
       this.drained?.resolve();
       this.drained = undefined;
+      this.creditor.add(0);
     };
     this.creditor.attach(link);
   }

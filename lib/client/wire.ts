@@ -1,7 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { AmqpError } from '../codec/errors.js';
+import { quoted } from '../codec/printable.js';
 import type { Ending } from '../engine/endpoint.js';
 import { Engine } from '../engine/engine.js';
+import { AuthenticationError } from '../engine/errors.js';
 import type { BrokerUrl } from './broker-url.js';
 import { carrierError, openCarrier } from './carrier.js';
 import { CoordinatorPool } from './coordinator-pool.js';
@@ -15,6 +17,18 @@ import type { Settings } from './options.js';
 import { SessionPool } from './session-pool.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from './waiting.js';
 
+/** RabbitMQ refuses a virtual host by waiting three seconds and hanging up. A quicker hang-up is a network fault. */
+const SILENT_REFUSAL_AFTER = 2500;
+
+function silentRefusal(url: BrokerUrl, cause: AmqpError): AmqpError {
+  const vhost = quoted(url.parts.virtualHost?.replace(/^vhost:/, '') ?? '/');
+  const fix = `Check that the virtual host ${vhost} exists, and that the user has permissions on it.`;
+  return new AuthenticationError(`${url.toString()} took the login, then hung up. ${fix}`, {
+    cause,
+    condition: 'amqp:unauthorized-access',
+  });
+}
+
 /** One physical connection to one broker. It does not recover: a `Connection` replaces it. */
 export class Wire {
   readonly sessions: SessionPool;
@@ -27,12 +41,16 @@ export class Wire {
   private readonly ending = deferred<AmqpError>();
   private readonly lifetime = new AbortController();
 
+  /** Private in earnest, so that logging a connection does not show the socket's buffers and TLS keys. */
+  readonly #driver: EngineDriver;
+
   private constructor(
     readonly url: BrokerUrl,
     readonly settings: Settings,
     readonly engine: Engine,
-    private readonly driver: EngineDriver,
+    driver: EngineDriver,
   ) {
+    this.#driver = driver;
     setMaxListeners(0, this.lifetime.signal);
     this.sessions = new SessionPool(engine.connection);
     engine.connection.handler = { onOpen: this.opening.resolve, onClose: (ending) => this.onClose(ending) };
@@ -83,8 +101,13 @@ export class Wire {
       desiredCapabilities: ['ANONYMOUS-RELAY', 'DELAYED_DELIVERY', 'SHARED-SUBS'],
       properties: { product: 'nestjs-amqp10', platform: `Node.js ${process.versions.node}`, ...settings.properties },
     });
-    await wire.opening.promise;
-    wire.driver.tick();
+    const start = performance.now();
+    await wire.opening.promise.catch((error: AmqpError) => {
+      const isSilentRefusal =
+        engine.isAuthenticated && error.condition === undefined && performance.now() - start >= SILENT_REFUSAL_AFTER;
+      throw isSilentRefusal ? silentRefusal(url, error) : error;
+    });
+    wire.#driver.tick();
     wire.dialect = chooseDialect(createDialectContext(wire, credentials, report), settings.dialect);
     await wire.dialect.start();
     if (wire.error) throw wire.error;
@@ -121,7 +144,7 @@ export class Wire {
 
   private onClose(ending: Ending): void {
     const error = this.failure(ending);
-    this.driver.stop();
+    this.#driver.stop();
     this.lifetime.abort(error);
     this.opening.reject(error);
     this.ending.resolve(error);

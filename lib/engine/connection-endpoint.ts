@@ -117,7 +117,7 @@ export class ConnectionEndpoint extends Endpoint<ConnectionHandler, Open> {
 
   private onFrameOutsideOpen(body: FrameBody): void {
     if (this.remoteState === 'closed') return;
-    // RabbitMQ refuses a virtual host with a close and no open before it.
+    // Some peers refuse a connection with a close and no open before it.
     if (body.kind === 'close') return this.onClose(body.error);
     if (body.kind !== 'open') throw protocolError('amqp:illegal-state', `${body.kind} came before open`);
     const maxFrameSize = body.maxFrameSize || Infinity;

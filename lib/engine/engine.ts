@@ -78,6 +78,11 @@ export class Engine {
     if (trace) this.addTrace(trace);
   }
 
+  /** Whether SASL has succeeded, or is not in use. */
+  get isAuthenticated(): boolean {
+    return this.negotiation.isAuthenticated;
+  }
+
   get counters(): EngineCounters {
     const { framesRead, bytesRead, output } = this;
     return { framesRead, bytesRead, framesWritten: output.frames, bytesWritten: output.bytes };

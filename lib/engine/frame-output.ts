@@ -21,7 +21,8 @@ export class FrameOutput {
   writable = true;
   /** Whether a sender was turned away by `isCongested` and waits to be woken. */
   starved = false;
-  private readonly writer = new ValueWriter();
+  /** Private in earnest, so that logging an engine cannot show the bytes of a login. */
+  readonly #writer = new ValueWriter();
   private isSignalled = false;
   private isClosed = false;
   private deferred: Deferred[] = [];
@@ -34,7 +35,7 @@ export class FrameOutput {
   ) {}
 
   get isCongested(): boolean {
-    return !this.writable || this.writer.length >= HIGH_WATER_MARK;
+    return !this.writable || this.#writer.length >= HIGH_WATER_MARK;
   }
 
   get hasSentAmqpHeader(): boolean {
@@ -42,7 +43,7 @@ export class FrameOutput {
   }
 
   writeHeader(protocol: Protocol): void {
-    this.writer.bytes(PROTOCOL_HEADERS[protocol]);
+    this.#writer.bytes(PROTOCOL_HEADERS[protocol]);
     this.notify();
     if (protocol === 'sasl') return;
     const held = this.held ?? [];
@@ -78,8 +79,8 @@ export class FrameOutput {
   take(): Buffer | undefined {
     this.flushDeferred();
     this.isSignalled = false;
-    this.bytes += this.writer.length;
-    return this.writer.length > 0 ? this.writer.take() : undefined;
+    this.bytes += this.#writer.length;
+    return this.#writer.length > 0 ? this.#writer.take() : undefined;
   }
 
   /** Ignores all later frames. What was written can still be taken. */
@@ -88,7 +89,7 @@ export class FrameOutput {
   }
 
   private append(channel: number, body: FrameBody | undefined, payload: Buffer | undefined): void {
-    writeFrame(this.writer, channel, body, payload, this.maxFrameSize);
+    writeFrame(this.#writer, channel, body, payload, this.maxFrameSize);
     this.frames++;
     this.notify();
   }

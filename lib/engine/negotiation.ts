@@ -27,6 +27,10 @@ export class Negotiation {
     this.expected = side.sasl ? 'sasl' : 'amqp';
   }
 
+  get isAuthenticated(): boolean {
+    return this.expected === 'amqp';
+  }
+
   /** Sends the header that this side wants next. A server that fails does so too, to say what it would accept. */
   announce(): void {
     if (this.sent === this.expected) return;

@@ -1,3 +1,6 @@
+/** How many numbers rest before one is reused. RabbitMQ ignores a begin on a channel that has only just ended. */
+const REST = 16;
+
 /** Hands out channel or handle numbers, and reuses those given back. */
 export class NumberPool {
   private next = 0;
@@ -8,9 +11,9 @@ export class NumberPool {
   }
 
   take(max: number): number | undefined {
+    if (this.next <= max && this.free.length < REST) return this.next++;
     const index = this.free.findIndex((number) => number <= max);
-    if (index >= 0) return this.free.splice(index, 1)[0];
-    return this.next <= max ? this.next++ : undefined;
+    return index >= 0 ? this.free.splice(index, 1)[0] : undefined;
   }
 
   giveBack(number: number): void {

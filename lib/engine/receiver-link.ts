@@ -59,11 +59,15 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
   }
 
   /** @internal */
-  onFlow({ deliveryCount, echo }: Flow): void {
+  onFlow({ deliveryCount, drain, echo }: Flow): void {
     if (this.localState !== 'open') return;
     const advance = deliveryCount === undefined ? 0 : serialDistance(this.deliveryCount, deliveryCount);
     // Some senders count a message before its transfer goes out, so only a drain may move the count without one.
-    if (advance > 0 && this.isDraining) this.useCredit(advance);
+    if (advance > 0 && (drain || this.isDraining)) {
+      this.useCredit(advance);
+      // The answer to a drain that was called off may have used up credit that was given since.
+      if (!this.isDraining) this.handler.onDrained?.();
+    }
     if (echo) this.session.incoming.requestFlow(this);
     this.endDrain();
   }

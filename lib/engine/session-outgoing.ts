@@ -38,6 +38,8 @@ export class SessionOutgoing {
   }
 
   write(transfer: Transfer, payload: Buffer | undefined): void {
+    // Credit for a reply must not arrive after its request.
+    this.session.incoming.flush();
     this.output.write(this.session.channel, transfer, payload);
     this.nextId = serialAdd(this.nextId, 1);
     this.window--;

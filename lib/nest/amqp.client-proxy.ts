@@ -76,7 +76,9 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents, AmqpStatus> {
       const { message, options } = this.toOutgoing({ pattern, data }, name, place);
       const { connection } = runtime;
       emission.message = connection.defaults.fill(message);
-      observer = observed(runtime, name, destinationOf(place.address), message, emission);
+      if (runtime.options.instrumentation) {
+        observer = observed(runtime, { pattern: name, destination: destinationOf(place.address), message }, emission);
+      }
       if (!scope) connection.senders.get(place.address, place.key).dispatch(message, observer, options);
       else {
         const transmit = (each: SendObserver, all: SendOptions | undefined): void =>

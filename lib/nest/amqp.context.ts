@@ -17,23 +17,32 @@ export interface Handling {
 
 /** The message that a handler works on, and the means to settle it. Get it with `@Ctx()`. */
 export class AmqpContext extends BaseRpcContext<[pattern: string]> {
+  // Private in earnest, so that logging or serializing a context does not walk into the connection.
+  readonly #job: Job;
+  readonly #handling: Handling;
+  readonly #batch: readonly Job[] | undefined;
+
   /** @internal */
-  constructor(
-    /** @internal */ readonly job: Job,
-    /** @internal */ readonly handling: Handling,
-    private readonly settled: readonly Job[] | undefined = handling.batch,
-  ) {
+  constructor(job: Job, handling: Handling, batch = handling.batch) {
     super([job.pattern]);
+    this.#job = job;
+    this.#handling = handling;
+    this.#batch = batch;
+  }
+
+  /** @internal */
+  noteError(error: unknown): void {
+    this.#handling.noteError(error);
   }
 
   /** Fires when the handler's timeout passes, its link is lost, or shutdown stops waiting for it. */
   get signal(): AbortSignal {
-    return this.handling.signal;
+    return this.#handling.signal;
   }
 
   /** The whole AMQP message. In a batch it is the first. */
   getMessage(): Message {
-    return this.job.delivery.message;
+    return this.#job.delivery.message;
   }
 
   getPattern(): string {
@@ -47,12 +56,12 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
 
   /** Which attempt this is, from 1. */
   getAttempt(): number {
-    return this.job.attempt;
+    return this.#job.attempt;
   }
 
   /** In a batch handler: a context for each message, in the order of the payloads. */
   getBatch(): AmqpContext[] {
-    return (this.settled ?? [this.job]).map((job) => new AmqpContext(job, this.handling, [job]));
+    return (this.#batch ?? [this.#job]).map((job) => new AmqpContext(job, this.#handling, [job]));
   }
 
   /** Settling throws MessageAlreadySettledError the second time. The promise may be ignored: failures reach the hooks. */
@@ -76,10 +85,10 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   }
 
   private settle(verdict: Verdict): Promise<void> {
-    this.handling.checkMaySettle();
+    this.#handling.checkMaySettle();
     // For a whole batch it means those that are still open.
-    const open = this.settled?.filter((job) => !job.isDecided) ?? [];
-    return this.job.owner.settleByHand(open.length > 0 ? open : [this.job], verdict);
+    const open = this.#batch?.filter((job) => !job.isDecided) ?? [];
+    return this.#job.owner.settleByHand(open.length > 0 ? open : [this.#job], verdict);
   }
 }
 brand(AmqpContext, 'AmqpContext');

@@ -10,6 +10,8 @@ export interface AmqpOperation {
   dialect: string | undefined;
   /** For a send, it may still be changed. */
   message: Message;
+  /** For a reply: the request, the same object that `onProcess` got. */
+  request?: Message;
   /** All messages, when a handler takes a batch. */
   batch?: Message[];
 }

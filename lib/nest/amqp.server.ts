@@ -76,7 +76,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     isEventHandler = false,
     extras: Record<string, unknown> = {},
   ): void {
-    const name = this.normalizePattern(pattern as string);
+    const name = this.nameOf(pattern);
     if (!this.messageHandlers.has(name))
       this.messageHandlers.set(name, Object.assign(callback, { isEventHandler, extras }));
     this.registrations.push([name, callback, isEventHandler, extras, this.runtime.options.retry]);
@@ -148,8 +148,9 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   /** The state of the connection and of each link, as they are now. */
   health(): AmqpHealth {
     const connection = this.runtime.current;
+    const isListening = this.isListening || this.registrations.length === 0;
     const isAttached =
-      this.isListening && !this.draining && this.consumers.every(({ receiver }) => receiver.state === 'open');
+      isListening && !this.draining && this.consumers.every(({ receiver }) => receiver.state === 'open');
     return {
       ready: connection?.state === 'connected' && isAttached && this.isAppReady,
       connection: connection?.state ?? 'idle',
@@ -160,6 +161,11 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
         error: receiver.error?.message,
       })),
     };
+  }
+
+  /** @internal A pattern as Nest spells it. */
+  nameOf(pattern: unknown): string {
+    return this.normalizePattern(pattern as string);
   }
 
   /** @internal The application's init hooks are done. */
@@ -201,7 +207,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     const events = {
       onStateChange: () => this.publishStatus(),
       normalize: (pattern: unknown) =>
-        typeof pattern === 'string' ? this.getRouteFromPattern(pattern) : this.normalizePattern(pattern as string),
+        typeof pattern === 'string' ? this.getRouteFromPattern(pattern) : this.nameOf(pattern),
     };
     while (links.length > 0 && !this.draining) {
       const opening = links.splice(0, ATTACH_GROUP).map(async (sharing) => {
@@ -240,7 +246,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   }
 
   private requirePattern(pattern: string | object): string {
-    const name = this.normalizePattern(pattern as string);
+    const name = this.nameOf(pattern);
     if (!this.messageHandlers.has(name)) throw new ConfigurationError(`This server has no handler for ${quoted(name)}`);
     return name;
   }

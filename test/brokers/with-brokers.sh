@@ -3,7 +3,7 @@
 # It then runs the conformance suite on RabbitMQ 3.10 too.
 set -euo pipefail
 source "$(dirname "$0")/install.sh"
-install_packages python3-qpid-proton amqp-specs openssl
+install_packages python3-qpid-proton
 [ -z "${AMQP_URL:-}" ] || exec "$@"
 
 install_rabbitmq4

@@ -41,6 +41,8 @@ export interface DialectContext {
   /** The broker's open frame. */
   readonly remote: Open;
   readonly host: string;
+  /** The port, if the URL names one. */
+  readonly port: number | undefined;
   /** The option `declare`. */
   readonly declare: boolean;
   /** The option `replyQueue`. */

@@ -6,6 +6,8 @@ import { segment, type RabbitMqManagement } from './rabbitmq-management.js';
 // Messages wait in this topology across releases: its names, unit and annotations are part of the wire format.
 const PREFIX = 'nestjs-amqp10.delay';
 const DONE = `${PREFIX}.done`;
+const DEAD_LETTERS = `${PREFIX}.dlq`;
+const SINK = `${PREFIX}.sink`;
 const UNIT = 100;
 const LEVELS = 28;
 
@@ -32,7 +34,8 @@ export class RabbitMqDelays {
     const isQueue = 'queue' in destination;
     const to = isQueue ? `queue:${destination.queue}` : `exchange:${destination.exchange}`;
     await Promise.all([...levels.map((level) => this.ensureQueue(level)), this.ensureExit(to, destination)]);
-    const marks = Object.fromEntries(levels.map((level) => [`x-delay-${level}`, true]));
+    // RabbitMQ does not route by an annotation that is a boolean.
+    const marks = Object.fromEntries(levels.map((level) => [`x-delay-${level}`, 1]));
     const key = segment(isQueue ? destination.queue : destination.key);
     return {
       ...annotated(message, { ...marks, 'x-delay-to': to }),
@@ -43,13 +46,21 @@ export class RabbitMqDelays {
   /** An exchange passes a message that is not marked for its level on to the one below. */
   private ensureExchange(level: number): Promise<void> {
     return this.once(`exchange ${level}`, async () => {
-      if (level >= 0) await this.ensureExchange(level - 1);
-      await this.management.declareExchange(
-        nameOf(level),
-        'headers',
-        level < 0 ? {} : { 'alternate-exchange': nameOf(level - 1) },
-      );
+      await (level < 0 ? this.declareDeadLetters() : this.ensureExchange(level - 1));
+      const next = level < 0 ? DEAD_LETTERS : nameOf(level - 1);
+      await this.management.declareExchange(nameOf(level), 'headers', { 'alternate-exchange': next });
     });
+  }
+
+  /** A level holds on to a message that it cannot route, and a few of those would block it. So all have somewhere to go. */
+  private async declareDeadLetters(): Promise<void> {
+    const { management } = this;
+    await management.declareExchange(DEAD_LETTERS, 'fanout');
+    await management.declareQueue(DEAD_LETTERS, {
+      durable: true,
+      arguments: { 'x-queue-type': 'quorum', 'x-delivery-limit': -1 },
+    });
+    await management.bind({ source: DEAD_LETTERS, destination_queue: DEAD_LETTERS, binding_key: '' });
   }
 
   private ensureQueue(level: number): Promise<void> {
@@ -70,20 +81,25 @@ export class RabbitMqDelays {
         source: name,
         destination_queue: name,
         binding_key: '',
-        arguments: matching(`x-delay-${level}`, true),
+        arguments: matching(`x-delay-${level}`, 1),
       });
     });
   }
 
-  private async ensureExit(to: string, destination: Destination): Promise<void> {
-    await this.ensureExchange(-1);
-    const target =
-      'queue' in destination
-        ? { destination_queue: destination.queue }
-        : { destination_exchange: destination.exchange };
-    await this.once(to, () =>
-      this.management.bind({ source: DONE, ...target, binding_key: '', arguments: matching('x-delay-to', to) }),
-    );
+  private ensureExit(to: string, destination: Destination): Promise<void> {
+    const { management } = this;
+    const exit = { source: DONE, binding_key: '', arguments: matching('x-delay-to', to) };
+    return this.once(to, async () => {
+      await this.ensureExchange(-1);
+      if ('queue' in destination) return management.bind({ ...exit, destination_queue: destination.queue });
+      // A topic may have no subscription when the time comes, so a queue that keeps nothing takes a copy.
+      await management.declareQueue(SINK, {
+        durable: true,
+        arguments: { 'x-queue-type': 'classic', 'x-max-length': 0 },
+      });
+      await management.bind({ ...exit, destination_queue: SINK });
+      await management.bind({ ...exit, destination_exchange: destination.exchange });
+    });
   }
 
   /** A queue's bindings go with it, so one that was declared anew needs its exit again. */

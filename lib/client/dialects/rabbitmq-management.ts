@@ -1,12 +1,18 @@
+import type { Message } from '../../codec/message.js';
 import { printable } from '../../codec/printable.js';
+import { backoff } from '../error-policy.js';
 import { LinkError } from '../errors.js';
+import { sleep } from '../waiting.js';
 import type { DialectContext } from './dialect.js';
 
+const MAX_ATTEMPTS = 3;
+const MAX_LEADER_POLLS = 10;
 const NODE = { address: '/management', paired: true };
 
 /** What RabbitMQ says about a queue. */
 export interface QueueInfo {
   type: string;
+  isReady: boolean;
   arguments: ReadonlyMap<unknown, unknown>;
 }
 
@@ -36,15 +42,25 @@ export const queuePath = (queue: string): string => `/queues/${segment(queue)}`;
 export class RabbitMqManagement {
   constructor(private readonly context: DialectContext) {}
 
+  /** A quorum queue that another client is declaring is reported as down or without a leader, and refuses messages meanwhile. */
   async findQueue(name: string): Promise<QueueInfo | undefined> {
-    const { status, body } = await this.request('GET', queuePath(name), null, ['404']);
-    return status === '404' ? undefined : queueInfo(body);
+    for (let attempt = 1; ; attempt++) {
+      const { status, body } = await this.request('GET', queuePath(name), null, ['404', '400']);
+      if (status === '404') return undefined;
+      const info = status === '400' ? undefined : queueInfo(body);
+      if (info?.isReady) return info;
+      if (attempt > MAX_LEADER_POLLS) {
+        if (info) return info;
+        throw failure('GET', queuePath(name), status, body);
+      }
+      await sleep(backoff(attempt, 20, 1000), this.context.signal);
+    }
   }
 
   /** Declares a queue. If another client has just declared it differently, it is used as it is. */
   async declareQueue(name: string, spec: QueueSpec): Promise<QueueInfo> {
-    const { status, body } = await this.request('PUT', queuePath(name), spec, ['409']);
-    const existing = status === '409' ? await this.findQueue(name) : queueInfo(body);
+    const { status, body } = await this.request('PUT', queuePath(name), spec, ['409', '400']);
+    const existing = status === '201' ? queueInfo(body) : await this.findQueue(name);
     if (!existing) throw failure('PUT', queuePath(name), status, body);
     return existing;
   }
@@ -69,27 +85,39 @@ export class RabbitMqManagement {
     body: unknown,
     tolerated: string[] = [],
   ): Promise<{ status: string; body: unknown }> {
-    const reply = await this.context
-      .request(NODE, { subject: verb, to: path, body, bodyType: 'value' })
-      .catch((error: unknown) => {
-        if (!(error instanceof LinkError) || error.condition !== 'amqp:unauthorized-access') throw error;
-        const { condition, description, info } = error;
-        throw new LinkError(`${error.message} Or create it on the broker and set declare: false.`, {
-          condition,
-          description,
-          info,
-          cause: error,
-        });
-      });
+    const reply = await this.exchange({ subject: verb, to: path, body, bodyType: 'value' });
     const status = reply.subject ?? '';
     if (!status.startsWith('2') && !tolerated.includes(status)) throw failure(verb, path, status, reply.body);
     return { status, body: reply.body };
+  }
+
+  private async exchange(request: Message, attempt = 1): Promise<Message> {
+    try {
+      return await this.context.request(NODE, request);
+    } catch (error) {
+      if (!(error instanceof LinkError)) throw error;
+      const { condition, description, info } = error;
+      // RabbitMQ 4.0 crashes the session when two clients declare one queue at once. Every request is safe to repeat.
+      if (condition === 'amqp:internal-error' && attempt < MAX_ATTEMPTS) return this.exchange(request, attempt + 1);
+      if (condition !== 'amqp:unauthorized-access') throw error;
+      throw new LinkError(`${error.message} Or create it on the broker and set declare: false.`, {
+        condition,
+        description,
+        info,
+        cause: error,
+      });
+    }
   }
 }
 
 function queueInfo(body: unknown): QueueInfo {
   const fields = body as Map<string, unknown>;
-  return { type: fields.get('type') as string, arguments: fields.get('arguments') as Map<unknown, unknown> };
+  const type = fields.get('type') as string;
+  return {
+    type,
+    isReady: type !== 'quorum' || fields.has('leader'),
+    arguments: fields.get('arguments') as Map<unknown, unknown>,
+  };
 }
 
 function failure(verb: string, path: string, status: string, body: unknown): LinkError {

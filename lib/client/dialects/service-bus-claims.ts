@@ -55,7 +55,8 @@ export class ServiceBusClaims {
   }
 
   private async put(entity: string): Promise<number | undefined> {
-    const audience = `sb://${this.context.host}/${entity}`;
+    const { host, port } = this.context;
+    const audience = `sb://${host}${port === undefined ? '' : `:${port}`}/${entity}`;
     const { token, type, expiresAt } = await this.tokenFor(audience);
     const applicationProperties = { operation: 'put-token', name: audience, type };
     const { ok, text } = statusOf(

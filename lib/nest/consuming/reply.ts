@@ -98,7 +98,13 @@ export class Reply implements SendObserver {
     this.hasBegun ||= !this.scope;
     try {
       const message = connection.defaults.fill(this.toMessage(packet, field));
-      observer = observed(runtime, this.job.pattern, undefined, message, this);
+      if (runtime.options.instrumentation) {
+        observer = observed(
+          runtime,
+          { pattern: this.job.pattern, destination: undefined, message, request: this.job.readableMessage },
+          this,
+        );
+      }
       const replyTo = this.job.essentials!.replyTo!;
       if (!this.scope) return connection.reply(replyTo, message, observer);
       const transmit: Transmit = (each, options) => connection.reply(replyTo, message, each, options);

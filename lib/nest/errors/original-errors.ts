@@ -27,7 +27,7 @@ export function captureOriginalErrors(): void {
   prototype.invokeCustomFilters = function (exception, host) {
     const context: unknown = host.getArgByIndex(1);
     if (!(context instanceof AmqpContext)) return invokeFilters.call(this, exception, host);
-    context.handling.noteError(exception);
+    context.noteError(exception);
     const filtered = invokeFilters.call(this, exception, host);
     if (filtered !== undefined && filtered !== null) return filtered;
     // Answering here also keeps Nest from logging what the transport reports itself.

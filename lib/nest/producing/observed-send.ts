@@ -1,23 +1,14 @@
 import type { SendObserver } from '../../client/pending-send.js';
-import type { Message } from '../../codec/message.js';
+import type { AmqpOperation } from '../amqp.instrumentation.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 
-/** Tells the instrumentation, if there is one, of a send, and returns the observer to send it with. */
+/** Tells the runtime's instrumentation of a send, and returns the observer to send it with. */
 export function observed(
-  runtime: AmqpRuntime,
-  pattern: string,
-  destination: string | undefined,
-  message: Message,
+  { options, current }: AmqpRuntime,
+  operation: Omit<AmqpOperation, 'dialect'>,
   observer: SendObserver,
 ): SendObserver {
-  const { instrumentation } = runtime.options;
-  if (!instrumentation) return observer;
-  const end = instrumentation.onSend({
-    pattern,
-    destination,
-    dialect: runtime.current?.keeper.latest?.dialect.name,
-    message,
-  });
+  const end = options.instrumentation!.onSend({ ...operation, dialect: current?.keeper.latest?.dialect.name });
   return {
     resolve() {
       end();

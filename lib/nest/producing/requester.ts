@@ -121,13 +121,14 @@ export class Requester {
       options?.timeout ?? this.runtime.options.requestTimeout ?? 30_000,
       callback,
     );
-    request.observer = observed(
-      this.runtime,
-      pattern,
-      destinationOf(place.address),
-      this.connection.defaults.fill(message),
-      request,
-    );
+    this.connection.defaults.fill(message);
+    if (this.runtime.options.instrumentation) {
+      request.observer = observed(
+        this.runtime,
+        { pattern, destination: destinationOf(place.address), message },
+        request,
+      );
+    }
     this.pending.set(id, request);
     const wait = options?.delay ?? (options?.deliverAt ? Math.max(0, options.deliverAt.getTime() - Date.now()) : 0);
     this.connection.deadlines.watch(request, request.timeout + wait);

@@ -1,0 +1,101 @@
+import type { INestApplicationContext } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
+import { describeAddress } from '../../client/address.js';
+import { JSON_TYPE } from '../../client/payload/payload-encoder.js';
+import { destinationOf } from '../address-book.js';
+import type { AmqpServer } from '../amqp.server.js';
+import { getAmqpServerToken } from '../amqp.tokens.js';
+import { DtoSchemas } from './dto-schemas.js';
+import { scanHandlers } from './handler-scan.js';
+
+/** The `info` of the document, and which connection it describes. */
+export interface AsyncApiInfo {
+  title: string;
+  version: string;
+  description?: string;
+  /** The connection's name. Default: the default connection. */
+  connection?: string;
+}
+
+/** An AsyncAPI 3 document, ready for `JSON.stringify`. */
+export interface AsyncApiDocument {
+  asyncapi: string;
+  info: Omit<AsyncApiInfo, 'connection'>;
+  defaultContentType: string;
+  servers: Record<string, object>;
+  channels: Record<string, { address: string | null; description: string; messages: Record<string, object> }>;
+  operations: Record<string, object>;
+  components: { schemas: Record<string, object> };
+}
+
+/** Gives each text a key that AsyncAPI allows, and different texts different keys. */
+function keyMaker(): (text: string, identity?: string) => string {
+  const keys = new Map<string, string>();
+  return (text, identity = text) => {
+    const base = text.replace(/[^\w.-]+/g, '_').replace(/^_|_$/g, '') || 'unnamed';
+    let key = keys.get(identity) ?? base;
+    for (let count = 2; !keys.has(identity) && [...keys.values()].includes(key); count++) key = `${base}_${count}`;
+    keys.set(identity, key);
+    return key;
+  };
+}
+
+/** Describes an application's handlers, their addresses and their class-validator DTOs. It needs no broker. */
+export function createAsyncApiDocument(
+  app: Pick<INestApplicationContext, 'get'>,
+  { connection, ...info }: AsyncApiInfo,
+): AsyncApiDocument {
+  const server = app.get<AmqpServer>(getAmqpServerToken(connection), { strict: false });
+  const { addresses, options } = server.runtime;
+  const schemas = new DtoSchemas();
+  const [channelKey, messageKey, operationKey] = [keyMaker(), keyMaker(), keyMaker()];
+  const channels: AsyncApiDocument['channels'] = {};
+  const operations: AsyncApiDocument['operations'] = {};
+
+  const addMessage = (channel: string, pattern: string, type: unknown): object => {
+    const key = messageKey(pattern);
+    const payload = schemas.of(type);
+    if (Object.keys(payload).length > 0 || !channels[channel].messages[key])
+      channels[channel].messages[key] = { name: pattern, payload };
+    return {
+      channel: { $ref: `#/channels/${channel}` },
+      messages: [{ $ref: `#/channels/${channel}/messages/${key}` }],
+    };
+  };
+
+  for (const handler of scanHandlers(app.get(ModulesContainer, { strict: false }), server.transportId)) {
+    const pattern = server.nameOf(handler.pattern);
+    const { address, key } = addresses.placeOf(pattern);
+    const channel = channelKey(destinationOf(address), key);
+    // In a channel's address, braces would mark parameters, and ? and # are not allowed.
+    channels[channel] ??= {
+      address: destinationOf(address).replace(/[{}?#]/g, encodeURIComponent),
+      description: describeAddress(address),
+      messages: {},
+    };
+    const operation: Record<string, unknown> = {
+      action: 'receive',
+      ...addMessage(channel, pattern, handler.payloadType),
+    };
+    if (handler.isRequest) {
+      const replies = channelKey('replies', '');
+      channels[replies] ??= { address: null, description: "The address in the request's reply-to", messages: {} };
+      operation.reply = addMessage(replies, pattern, handler.resultType);
+    }
+    operations[operationKey(handler.name, `${handler.name} ${pattern}`)] = operation;
+  }
+
+  const servers = options.urls.map((url, index): [string, object] => [
+    `broker${index || ''}`,
+    { host: url.toString().split('//')[1], protocol: 'amqp1', protocolVersion: '1.0' },
+  ]);
+  return {
+    asyncapi: '3.0.0',
+    info,
+    defaultContentType: JSON_TYPE,
+    servers: Object.fromEntries(servers),
+    channels,
+    operations,
+    components: { schemas: schemas.used },
+  };
+}

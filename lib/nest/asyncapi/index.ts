@@ -1,0 +1,1 @@
+export { createAsyncApiDocument, type AsyncApiDocument, type AsyncApiInfo } from './asyncapi-document.js';

@@ -1,0 +1,34 @@
+import { Inject, Injectable } from '@nestjs/common';
+import { ModuleRef } from '@nestjs/core';
+import { finishesWithin } from '../../client/waiting.js';
+import type { AmqpServer } from '../amqp.server.js';
+import { getAmqpServerToken } from '../amqp.tokens.js';
+
+const FIRST_CONNECT_WAIT = 1000;
+
+/** A result in the form that `HealthCheckService.check` of @nestjs/terminus takes. */
+export type AmqpHealthResult = Record<
+  string,
+  { status: 'up' | 'down'; connection: string; message?: string; detached?: string[] }
+>;
+
+/** Reports a connection of AmqpModule as up only while it is open and every consumer's link is attached. */
+@Injectable()
+export class AmqpHealthIndicator {
+  constructor(@Inject(ModuleRef) private readonly moduleRef: ModuleRef) {}
+
+  /** `key` names the result, and `name` the connection. */
+  async isHealthy(key = 'amqp', name?: string): Promise<AmqpHealthResult> {
+    const server = this.moduleRef.get<AmqpServer>(getAmqpServerToken(name), { strict: false });
+    const { runtime } = server;
+    // An application that only emits connects on first use, and would otherwise never become ready.
+    if (!runtime.current?.keeper.latest) {
+      await finishesWithin((async () => runtime.connection.keeper.whenUp())(), { timeout: FIRST_CONNECT_WAIT });
+    }
+    const { ready, connection, error, consumers } = server.health();
+    if (ready) return { [key]: { status: 'up', connection } };
+    const detached = Object.keys(consumers).filter((pattern) => consumers[pattern].state !== 'open');
+    const message = error ?? consumers[detached[0]]?.error ?? 'The server is not listening';
+    return { [key]: { status: 'down', connection, message, detached } };
+  }
+}

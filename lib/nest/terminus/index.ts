@@ -1,0 +1,1 @@
+export { AmqpHealthIndicator, type AmqpHealthResult } from './amqp.health-indicator.js';
