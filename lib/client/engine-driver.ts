@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { setImmediate } from 'node:timers';
+import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import type { Engine } from '../engine/engine.js';
 
 /** How long the last frames get to leave before the stream is destroyed. */
@@ -8,14 +8,16 @@ const LINGER = 500;
 /** Moves bytes between an engine and a stream, one write for each turn of the event loop, and gives the engine time. */
 export class EngineDriver {
   private timer: NodeJS.Timeout | undefined = undefined;
+  private acceptTimer: NodeJS.Timeout | undefined = undefined;
   private isStopped = false;
 
   constructor(
     private readonly engine: Engine,
     private readonly stream: Duplex,
+    /** Milliseconds for which accepts may gather when there is nothing else to write. */
+    private readonly acceptDelay = 0,
   ) {
-    // Unlike nextTick, this runs after the promise jobs that a read sets off, so their frames share the write.
-    engine.handler.onOutput = () => setImmediate(this.flush);
+    engine.handler.onOutput = (canWait) => this.scheduleFlush(canWait);
     stream.on('data', (chunk: Buffer) => engine.ingest(chunk));
     stream.on('drain', () => engine.setWritable(true));
     stream.on('end', () => engine.endInput());
@@ -37,11 +39,18 @@ export class EngineDriver {
     this.flush();
     this.isStopped = true;
     clearTimeout(this.timer);
+    clearTimeout(this.acceptTimer);
     const { stream } = this;
     if (stream.destroyed) return;
     const linger = setTimeout(() => stream.destroy(), LINGER).unref();
     stream.once('close', () => clearTimeout(linger));
     stream.end(() => stream.destroy());
+  }
+
+  private scheduleFlush(canWait: boolean): void {
+    // Unlike nextTick, this runs after the promise jobs that a read sets off, so their frames share the write.
+    if (!canWait || this.acceptDelay === 0) setImmediate(this.flush);
+    else this.acceptTimer = this.acceptTimer?.refresh() ?? setTimeout(this.flush, this.acceptDelay);
   }
 
   private readonly flush = (): void => {

@@ -56,8 +56,10 @@ const DEFAULTS = {
   recoveryTimeout: Infinity,
 };
 const RULE_OF_SCOPE = { connection: 'onConnectionError', link: 'onLinkError', message: 'onMessageError' } as const;
-/** Something that stayed up this long has recovered. One that fails sooner keeps its growing backoff. */
-const STABLE_AFTER = 5000;
+/** Something that stayed up this long has recovered. For one that fails sooner, the failures go on counting. */
+const STABLE_AFTER = 1000;
+/** How much of a long outage's backoff outlasts a success: enough to slow something that flaps. */
+const STEPS_AFTER_SUCCESS = 3;
 
 /** Exponential backoff, jittered into its upper half. */
 export function backoff(failures: number, delay: number, maxDelay: number, factor = 2): number {
@@ -69,6 +71,7 @@ export function backoff(failures: number, delay: number, maxDelay: number, facto
 export class RetrySchedule {
   private readonly policy: ErrorPolicy & typeof DEFAULTS;
   private failures = 0;
+  private steps = 0;
   private failingSince: number | undefined = undefined;
   private upSince: number | undefined = undefined;
   /** Whether it has been up at least once. */
@@ -83,6 +86,7 @@ export class RetrySchedule {
 
   succeeded(): void {
     this.hasSucceeded = true;
+    this.steps = Math.min(this.steps, STEPS_AFTER_SUCCESS);
     this.failingSince = undefined;
     this.upSince = performance.now();
   }
@@ -91,15 +95,16 @@ export class RetrySchedule {
   next(error: AmqpError, retryByDefault: boolean): number | undefined {
     const { policy } = this;
     const now = performance.now();
-    if (this.upSince !== undefined && now - this.upSince >= STABLE_AFTER) this.failures = 0;
+    if (this.upSince !== undefined && now - this.upSince >= STABLE_AFTER) this.failures = this.steps = 0;
     this.upSince = undefined;
     this.failingSince ??= now;
     const { retry, delay, counts = true } = this.ask(error) ?? { retry: retryByDefault };
-    if (counts) this.failures++;
+    this.failures += Number(counts);
+    this.steps += Number(counts);
     const isStartup = !this.hasSucceeded && this.scope !== 'message';
     const timeLeft = this.failingSince + (isStartup ? policy.startupTimeout : policy.recoveryTimeout) - now;
     if (!retry || this.failures > policy.maxRetries || timeLeft <= 0) return undefined;
-    return Math.min(delay ?? backoff(Math.max(1, this.failures), policy.delay, policy.maxDelay), Math.ceil(timeLeft));
+    return Math.min(delay ?? backoff(Math.max(1, this.steps), policy.delay, policy.maxDelay), Math.ceil(timeLeft));
   }
 
   private ask(error: AmqpError): ErrorAction | undefined {

@@ -114,8 +114,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
         return new Promise((resolve, reject) => {
           const taker: Taker = {
             resolve: (delivery) => resolve({ done: false, value: delivery }),
-            reject: (error) =>
-              error instanceof ClosedError ? resolve({ done: true, value: undefined }) : reject(error as Error),
+            reject: (error: Error) =>
+              error instanceof ClosedError ? resolve({ done: true, value: undefined }) : reject(error),
           };
           if (this.refusal) taker.reject(this.refusal);
           else this.inbox.wait(taker);

@@ -17,6 +17,8 @@ import type { Settings } from './options.js';
 import { SessionPool } from './session-pool.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from './waiting.js';
 
+/** A write costs as much as several messages, and an accept delays nobody unless credit goes with it. */
+const ACCEPT_DELAY = 5;
 /** RabbitMQ refuses a virtual host by waiting three seconds and hanging up. A quicker hang-up is a network fault. */
 const SILENT_REFUSAL_AFTER = 2500;
 
@@ -93,7 +95,7 @@ export class Wire {
       idleTimeout: idleTimeout === Infinity ? 0 : idleTimeout,
       trace: trace === true ? console.error : trace || undefined,
     });
-    const wire = new Wire(url, settings, engine, new EngineDriver(engine, stream));
+    const wire = new Wire(url, settings, engine, new EngineDriver(engine, stream, ACCEPT_DELAY));
     stream.on('error', (cause) => engine.fail(carrierError(url, cause, engine.connection.isActive)));
     engine.connection.open({
       containerId,

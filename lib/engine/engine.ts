@@ -15,8 +15,11 @@ export const DEFAULT_MAX_FRAME_SIZE = 128 * 1024;
 
 /** The events of an engine. */
 export interface EngineHandler {
-  /** There is output to take. Not called again until `takeOutput` was. Take it later, not from within this call. */
-  onOutput?(): void;
+  /**
+   * There is output to take, later and not from within this call. `canWait` means that it holds only settled accepts,
+   * which may gather for a moment. Until `takeOutput`, it is called again only when that stops being so.
+   */
+  onOutput?(canWait: boolean): void;
   /** The engine has failed. Its last output may hold a close frame for the peer. */
   onError?(error: AmqpError): void;
   onShutdown?(): void;
@@ -48,7 +51,7 @@ export class Engine {
   state: 'running' | 'failed' | 'shut-down' = 'running';
   /** Why the engine failed. */
   error: AmqpError | undefined = undefined;
-  private readonly output = new FrameOutput(this.pipeline, () => this.handler.onOutput?.());
+  private readonly output = new FrameOutput(this.pipeline, (canWait) => this.handler.onOutput?.(canWait));
   private readonly negotiation: Negotiation;
   private readonly reader: FrameReader;
   private readonly reading = new IdleWatch();

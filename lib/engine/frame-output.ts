@@ -23,7 +23,7 @@ export class FrameOutput {
   starved = false;
   /** Private in earnest, so that logging an engine cannot show the bytes of a login. */
   readonly #writer = new ValueWriter();
-  private isSignalled = false;
+  private signalled: 'no' | 'can-wait' | 'now' = 'no';
   private isClosed = false;
   private deferred: Deferred[] = [];
   /** AMQP frames written before the AMQP header could be. */
@@ -31,7 +31,7 @@ export class FrameOutput {
 
   constructor(
     private readonly pipeline: Pipeline,
-    private readonly signal: () => void,
+    private readonly signal: (canWait: boolean) => void,
   ) {}
 
   get isCongested(): boolean {
@@ -66,7 +66,6 @@ export class FrameOutput {
 
   defer(source: Deferred): void {
     this.deferred.push(source);
-    this.notify();
   }
 
   flushDeferred(): void {
@@ -77,8 +76,9 @@ export class FrameOutput {
   }
 
   take(): Buffer | undefined {
+    this.signalled = 'now';
     this.flushDeferred();
-    this.isSignalled = false;
+    this.signalled = 'no';
     this.bytes += this.#writer.length;
     return this.#writer.length > 0 ? this.#writer.take() : undefined;
   }
@@ -94,9 +94,9 @@ export class FrameOutput {
     this.notify();
   }
 
-  private notify(): void {
-    if (this.isSignalled) return;
-    this.isSignalled = true;
-    this.signal();
+  notify(canWait = false): void {
+    if (this.signalled === 'now' || (canWait && this.signalled === 'can-wait')) return;
+    this.signalled = canWait ? 'can-wait' : 'now';
+    this.signal(canWait);
   }
 }

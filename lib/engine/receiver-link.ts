@@ -102,7 +102,7 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
 
   private beginDelivery({ deliveryId, deliveryTag, messageFormat, state }: Transfer): IncomingDelivery | undefined {
     const { unsettled } = this.session.incoming;
-    if (deliveryId === undefined || unsettled.has(deliveryId)) {
+    if (deliveryId === undefined || unsettled.get(deliveryId)) {
       this.fault('amqp:invalid-field', 'The first transfer of a delivery has no delivery-id, or one that is in use');
       return undefined;
     }
@@ -113,7 +113,7 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
     this.useCredit(1);
     const tag = typeof deliveryTag === 'object' ? deliveryTag : NO_TAG;
     const delivery = new IncomingDelivery(this, deliveryId, tag, messageFormat ?? 0, state, false);
-    unsettled.set(deliveryId, delivery);
+    unsettled.add(delivery);
     return delivery;
   }
 

@@ -83,7 +83,7 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
     );
     this.credit--;
     this.deliveryCount = serialAdd(this.deliveryCount, 1);
-    if (!settled) outgoing.unsettled.set(delivery.id, delivery);
+    if (!settled) outgoing.unsettled.add(delivery);
     if (more || isSplit) {
       this.unfinished = { delivery, state, rest: isSplit ? payload.subarray(room) : undefined, more, isAborted: false };
       this.continueDelivery();

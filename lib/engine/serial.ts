@@ -13,21 +13,3 @@ export function serialDistance(from: number, to: number): number {
 export function allowanceLeft(allowance: number, theirs: number, ours: number): number {
   return Math.max(0, allowance - Math.max(0, serialDistance(theirs, ours)));
 }
-
-/** Visits the entries whose ids lie in a range, at a cost bounded by the map's size however wide the range is. */
-export function forEachInRange<Entry>(
-  entries: ReadonlyMap<number, Entry>,
-  first: number,
-  last: number,
-  visit: (entry: Entry) => void,
-): void {
-  const span = serialDistance(first, last);
-  if (span < entries.size) {
-    for (let step = 0; step <= span; step++) {
-      const entry = entries.get(serialAdd(first, step));
-      if (entry) visit(entry);
-    }
-  } else {
-    for (const [id, entry] of [...entries]) if ((id - first) >>> 0 <= span) visit(entry);
-  }
-}

@@ -1,14 +1,15 @@
 import { ACCEPTED, type DeliveryState, type Disposition } from '../frames/performatives.js';
 import type { IncomingDelivery } from './deliveries.js';
+import { DeliveryTable } from './delivery-table.js';
 import type { Deferred, FrameOutput } from './frame-output.js';
 import type { ReceiverLink } from './receiver-link.js';
-import { forEachInRange, serialAdd } from './serial.js';
+import { serialAdd } from './serial.js';
 import type { SessionEndpoint } from './session-endpoint.js';
 
 /** What a session receives: its window, its unsettled deliveries, and the answers that are merged until they go. */
 export class SessionIncoming implements Deferred {
   nextId = 0;
-  readonly unsettled = new Map<number, IncomingDelivery>();
+  readonly unsettled = new DeliveryTable<IncomingDelivery>();
   private capacity = 0;
   private window = 0;
   private isPaused = false;
@@ -56,20 +57,20 @@ export class SessionIncoming implements Deferred {
   dispose(id: number, state: DeliveryState | undefined, settled: boolean): void {
     if (settled && state?.kind === 'accepted') {
       this.acceptedIds.push(id);
-      this.defer();
+      this.defer(true);
     } else {
       this.session.write({ kind: 'disposition', role: 'receiver', first: id, settled, state });
     }
     if (settled) this.unsettled.delete(id);
   }
 
-  onDisposition({ first, last = first, settled = false, state }: Disposition): void {
-    forEachInRange(this.unsettled, first, last, (delivery) => {
-      if (settled) this.unsettled.delete(delivery.id);
-      delivery.remoteState = state ?? delivery.remoteState;
-      delivery.remotelySettled = settled;
-      delivery.link.handler.onUpdate?.(delivery);
-    });
+  onDisposition(disposition: Disposition): void {
+    this.unsettled.apply(disposition, (delivery) => delivery.link.handler.onUpdate?.(delivery));
+  }
+
+  /** Credit for a reply must not arrive after its request. */
+  flushCredit(): void {
+    if (this.flowsDue.size > 0) this.flush();
   }
 
   flush(): void {
@@ -86,17 +87,17 @@ export class SessionIncoming implements Deferred {
 
   forget(link: ReceiverLink): void {
     this.flowsDue.delete(link);
-    for (const [id, delivery] of this.unsettled) if (delivery.link === link) this.unsettled.delete(id);
+    for (const { id } of this.unsettled.filter((delivery) => delivery.link === link)) this.unsettled.delete(id);
   }
 
   private get needsRenewal(): boolean {
     return this.window * 2 <= this.capacity && !this.isPaused;
   }
 
-  private defer(): void {
-    if (this.isDeferred) return;
+  private defer(canWait = false): void {
+    if (!this.isDeferred) this.output.defer(this);
     this.isDeferred = true;
-    this.output.defer(this);
+    this.output.notify(canWait);
   }
 
   /** One disposition for each run of consecutive ids. */

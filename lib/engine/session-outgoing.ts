@@ -1,14 +1,15 @@
 import type { Disposition, Transfer } from '../frames/performatives.js';
 import type { OutgoingDelivery } from './deliveries.js';
+import { DeliveryTable } from './delivery-table.js';
 import type { FrameOutput } from './frame-output.js';
 import type { SenderLink } from './sender-link.js';
-import { allowanceLeft, forEachInRange, serialAdd } from './serial.js';
+import { allowanceLeft, serialAdd } from './serial.js';
 import type { SessionEndpoint } from './session-endpoint.js';
 
 /** What a session sends: the peer's window, delivery ids, and the deliveries that await an outcome. */
 export class SessionOutgoing {
   nextId = 0;
-  readonly unsettled = new Map<number, OutgoingDelivery>();
+  readonly unsettled = new DeliveryTable<OutgoingDelivery>();
   private initialId = 0;
   private nextDeliveryId = 0;
   private window = 0;
@@ -38,8 +39,7 @@ export class SessionOutgoing {
   }
 
   write(transfer: Transfer, payload: Buffer | undefined): void {
-    // Credit for a reply must not arrive after its request.
-    this.session.incoming.flush();
+    this.session.incoming.flushCredit();
     this.output.write(this.session.channel, transfer, payload);
     this.nextId = serialAdd(this.nextId, 1);
     this.window--;
@@ -60,19 +60,14 @@ export class SessionOutgoing {
     }
   }
 
-  onDisposition({ first, last = first, settled = false, state }: Disposition): void {
-    forEachInRange(this.unsettled, first, last, (delivery) => {
-      if (settled) this.unsettled.delete(delivery.id);
-      delivery.remoteState = state ?? delivery.remoteState;
-      delivery.remotelySettled = settled;
-      delivery.link.handler.onUpdate?.(delivery);
-    });
+  onDisposition(disposition: Disposition): void {
+    this.unsettled.apply(disposition, (delivery) => delivery.link.handler.onUpdate?.(delivery));
   }
 
   /** Returns the link's deliveries that were still unsettled, oldest first. */
   forget(link: SenderLink): OutgoingDelivery[] {
     this.waiting.delete(link);
-    const abandoned = [...this.unsettled.values()].filter((delivery) => delivery.link === link);
+    const abandoned = this.unsettled.filter((delivery) => delivery.link === link);
     for (const { id } of abandoned) this.unsettled.delete(id);
     return abandoned;
   }

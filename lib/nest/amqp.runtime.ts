@@ -105,8 +105,8 @@ export class AmqpRuntime {
     await this.current?.close(options);
   }
 
-  on(event: string, listener: (...args: never[]) => void): void {
-    this.events.on(event, listener as () => void);
+  on<Value>(event: string, listener: (value: Value) => void): void {
+    this.events.on(event, listener);
   }
 
   unwrap(): Connection {

@@ -40,7 +40,10 @@ export function toOutgoing(
   if (serializer || hasEnvelope) {
     const whole = { ...packet, [field]: payload };
     payload = serializer ? serializer.serialize(whole as never) : whole;
-    if (payload instanceof AmqpRecord) [payload, options] = [payload.data, { ...payload.options, ...options }];
+    if (payload instanceof AmqpRecord) {
+      options = { ...payload.options, ...options };
+      payload = payload.data;
+    }
   }
   const message = options ? fromRecord(payload, options) : encodePayload(payload);
   const isPacket = serializer && !hasEnvelope && (field === 'data' ? isRequestPacket(payload) : isReplyPacket(payload));

@@ -147,7 +147,7 @@ test('a connection lost during a commit leaves it in doubt, and it is not sent a
   const again = await peer.accept();
   await again.handshake();
   await connection.keeper.whenUp();
-  void connection.close();
+  void connection.close({ timeout: 100 });
   await again.expect('close');
 });
 

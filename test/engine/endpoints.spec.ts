@@ -112,6 +112,32 @@ test('accepts are merged into ranges, across the wrap, and credit changes into o
   expect(sent('flow').map(({ linkCredit }) => linkCredit)).toEqual([10, 7]);
 });
 
+test('a delivery that stays unsettled is still found after many others have passed it', () => {
+  const { pump, newSender, deliveries } = enginePair();
+  const sender = newSender(200);
+  const straggler = sender.send(one);
+  for (let n = 0; n < 100; n++) {
+    sender.send(one);
+    pump();
+    deliveries.at(-1)!.update(ACCEPTED);
+  }
+  deliveries[0].update({ kind: 'released' });
+  pump();
+  expect(straggler.remoteState).toEqual({ kind: 'released' });
+});
+
+test('output that holds only accepts may wait, until something else joins it', () => {
+  const { server, pump, newSender, deliveries, receivers } = enginePair();
+  const sender = newSender();
+  for (let n = 0; n < 2; n++) sender.send(one);
+  pump();
+  const signals: boolean[] = [];
+  server.handler.onOutput = (canWait) => signals.push(canWait);
+  for (const delivery of deliveries) delivery.update(ACCEPTED);
+  for (const credit of [1, 2]) receivers[0].setCredit(credit);
+  expect(signals).toEqual([true, false]);
+});
+
 test('a disposition over two billion ids costs only what is unsettled', () => {
   const { client, newSender } = enginePair();
   const delivery = newSender().send(one);

@@ -13,7 +13,7 @@ export async function run(cwd, program, ...args) {
     Object.entries(process.env).filter(([name]) => !/^npm_(?!config_(registry|cafile|userconfig))/.test(name)),
   );
   try {
-    return (await promisify(execFile)(program, args, { cwd, env, maxBuffer: 2 ** 26 })).stdout;
+    return (await promisify(execFile)(program, args, { cwd, env, maxBuffer: 2 ** 26, timeout: 240_000 })).stdout;
   } catch (error) {
     throw new Error(`${program} ${args.join(' ')} failed:\n${error.stdout}${error.stderr}`, { cause: error });
   }

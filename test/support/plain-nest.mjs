@@ -1,5 +1,6 @@
 // Nest's decorators, applied by hand, for the programs that run as plain JavaScript.
 import { Controller, Module } from '@nestjs/common';
+import { Ctx, Payload } from '@nestjs/microservices';
 
 export function controllerOf(handle, ...decorators) {
   class PlainController {
@@ -8,6 +9,8 @@ export function controllerOf(handle, ...decorators) {
     }
   }
   const { prototype } = PlainController;
+  Payload()(prototype, 'handle', 0);
+  Ctx()(prototype, 'handle', 1);
   for (const decorator of decorators)
     decorator(prototype, 'handle', Object.getOwnPropertyDescriptor(prototype, 'handle'));
   Controller()(PlainController);

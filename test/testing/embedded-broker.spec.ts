@@ -92,7 +92,7 @@ test('a script fails with what it expected and what came', async () => {
   const connecting = open(peer.url);
   const script = Object.assign(await peer.accept(), { delay: 1 });
   await script.handshake();
-  void (await connecting).close();
+  void (await connecting).close({ timeout: 100 });
   await expect(script.expect('begin')).rejects.toThrow('Expected [0] begin, got [0] close');
 });
 

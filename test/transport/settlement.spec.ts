@@ -59,6 +59,7 @@ test.each([
     2,
   ],
   ['MessageRejected', new MessageRejected('bad'), [AcceptOn()], 'dead-letter', 1],
+  ['MessageRejected with info that cannot be sent', new MessageRejected({ info: { f() {} } }), [], 'dead-letter', 1],
   ['MessageReleased', new MessageReleased(), [], 'release', 2],
   ['a validation failure', new BadRequestException(['id must be a number']), [], 'dead-letter', 1],
   ['a thrown undefined', undefined, [], 'retry', 2],

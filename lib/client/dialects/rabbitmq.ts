@@ -21,6 +21,8 @@ import { keepRenewed } from './renewal.js';
 
 export const DEFAULT_TOPIC_EXCHANGE = 'amq.topic';
 const MAX_NAME_BYTES = 255;
+/** A queue's address that needs no escaping, as that of our own reply queues. */
+const PLAIN_QUEUE_PATH = /^\/queues\/[\w.-]{1,255}$/;
 
 /** RabbitMQ 4. */
 export class RabbitMqDialect extends Dialect {
@@ -71,6 +73,7 @@ export class RabbitMqDialect extends Dialect {
 
   /** The relay releases a message for a missing queue. A missing exchange would end it, so those get their own link. */
   override replyRoute(replyTo: string): { address: string; viaRelay: boolean } {
+    if (PLAIN_QUEUE_PATH.test(replyTo)) return { address: replyTo, viaRelay: true };
     if (/^\/exchanges\/[^/]+(\/[^/]*)?$/.test(replyTo)) return { address: replyTo, viaRelay: false };
     const queue = replyTo.startsWith('/') ? queueOfPath(replyTo) : replyTo;
     if (!queue || Buffer.byteLength(queue) > MAX_NAME_BYTES) {

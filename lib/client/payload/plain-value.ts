@@ -20,9 +20,9 @@ function toPlainObject(map: ReadonlyMap<unknown, unknown>): Record<string, unkno
   const object: Record<string, unknown> = {};
   for (const [rawKey, value] of map) {
     const plainKey = toPlainValue(rawKey);
-    if (typeof plainKey === 'object')
+    if (!['string', 'number', 'bigint', 'boolean'].includes(typeof plainKey))
       throw new DecodeError('The payload is a map with a key that is not text or a number');
-    const key = String(plainKey as string | number);
+    const key = String(plainKey);
     if (Object.hasOwn(object, key))
       throw new DecodeError(`The payload is a map with two keys that both read ${quoted(key)}`);
     setEntry(object, key, toPlainValue(value));

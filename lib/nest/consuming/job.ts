@@ -34,6 +34,7 @@ export class Job {
   data: unknown = undefined;
   hasData = false;
   key: unknown = undefined;
+  rosterIndex = -1;
   /** The attempts made in this process. */
   runs = 0;
   /** After a failure: the handlers that have yet to succeed. */

@@ -93,7 +93,7 @@ export class Reply implements SendObserver {
   private send(packet: Packet, field: 'response' | 'err'): void {
     if (this.failure) return;
     const { runtime, connection } = this.channel;
-    let observer: SendObserver = this;
+    let observer: SendObserver | undefined;
     this.pending++;
     this.hasBegun ||= !this.scope;
     try {
@@ -106,11 +106,11 @@ export class Reply implements SendObserver {
         );
       }
       const replyTo = this.job.essentials!.replyTo!;
-      if (!this.scope) return connection.reply(replyTo, message, observer);
+      if (!this.scope) return connection.reply(replyTo, message, observer ?? this);
       const transmit: Transmit = (each, options) => connection.reply(replyTo, message, each, options);
-      this.scope.submit(runtime, transmit, observer, undefined);
+      this.scope.submit(runtime, transmit, observer ?? this, undefined);
     } catch (error) {
-      observer.reject(error);
+      (observer ?? this).reject(error);
     }
   }
 

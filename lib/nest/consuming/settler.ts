@@ -6,7 +6,7 @@ import { DeliveryLostError, MessageAlreadySettledError, UnsupportedError } from 
 import type { Outcome } from '../../client/index.js';
 import { MAX_DELAY } from '../../client/option-rules.js';
 import { deferred, ignore, type Deferred } from '../../client/waiting.js';
-import type { ErrorCondition } from '../../codec/errors.js';
+import { EncodeError, type ErrorCondition } from '../../codec/errors.js';
 import { quoted } from '../../codec/printable.js';
 import { ACCEPTED, RELEASED } from '../../client/delivery.js';
 import type { DeadLetterOption } from '../amqp.options.js';
@@ -14,6 +14,7 @@ import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { ErrorReport } from '../errors/error-reporter.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
+import { Roster } from './roster.js';
 import type { Verdict } from './verdict.js';
 
 type DeadLetterPolicy = 'auto' | 'broker' | NodeAddress;
@@ -28,7 +29,7 @@ export class Settler {
   isPaused = false;
   /** The policies of the patterns that have their own. */
   readonly policies = new Map<string, DeadLetterPolicy>();
-  private readonly open = new Set<Job>();
+  private readonly open = new Roster<Job>();
   private readonly withUser = new Set<Job>();
   private readonly pacer = new ReturnPacer();
   private readonly policy: DeadLetterPolicy;
@@ -42,7 +43,7 @@ export class Settler {
   }
 
   private get jobs(): Job[] {
-    return [...this.open];
+    return this.open.all;
   }
 
   /** How many of a pattern's messages wait for an attempt. */
@@ -222,7 +223,7 @@ export class Settler {
     const isKept = keepsRejected === 'all' || (keepsRejected === 'durable' && job.readableMessage?.durable === true);
     const canCopy = !delivery.streamed && !delivery.incoming.isDiscarded;
     if (policy === 'broker' || (isKept && (policy === 'auto' || !canCopy))) {
-      return this.finish(job, isLog ? ACCEPTED : { kind: 'rejected', error: reason }, 'deadLettered');
+      return isLog ? this.finish(job, ACCEPTED, 'deadLettered') : this.reject(job, reason);
     }
     const address = policy === 'auto' ? deadLetters : policy;
     if (!address || !canCopy) {
@@ -235,6 +236,16 @@ export class Settler {
     }
     await this.copyUntilAccepted(job, address, reason);
     await this.finish(job, ACCEPTED, 'deadLettered');
+  }
+
+  /** A reason whose `info` cannot be encoded, or does not fit a frame, must not keep the message here. */
+  private reject(job: Job, reason: ErrorCondition | undefined): Promise<void> | undefined {
+    try {
+      return this.finish(job, { kind: 'rejected', error: reason }, 'deadLettered');
+    } catch (error) {
+      if (!(error instanceof EncodeError) || !reason?.info) throw error;
+      return this.reject(job, { ...reason, info: undefined });
+    }
   }
 
   /** Holds the message meanwhile. Releasing it would use up a delivery limit, after which a broker may drop it. */

@@ -45,7 +45,7 @@ export class ErrorReporter {
 
   /** `isExpected` is for an error that its caller sees in full, and that Nest would not log either. */
   report(report: ErrorReport, isExpected = false): void {
-    const hooks = this.hooks.filter((hook) => hook.onError);
+    const hooks = this.hooks.filter((hook) => hook.onError !== undefined);
     if (report.action === 'give-up' || (hooks.length === 0 && !isExpected)) this.log(report);
     const event = { ...report, connection: this.connection };
     for (const hook of hooks) this.call(() => hook.onError!(event), report);

@@ -68,7 +68,8 @@ class Request extends Expiring implements SendObserver {
 /** Sends requests and matches the replies, which all come through one temporary queue. */
 export class Requester {
   private readonly receiver: Receiver;
-  private readonly pending = new Map<string, Request>();
+  private pending = new Map<string, Request>();
+  private sinceRenewal = 0;
   private idle: Deferred<void> | undefined = undefined;
 
   constructor(
@@ -129,7 +130,7 @@ export class Requester {
         request,
       );
     }
-    this.pending.set(id, request);
+    this.remember(request);
     const wait = options?.delay ?? (options?.deliverAt ? Math.max(0, options.deliverAt.getTime() - Date.now()) : 0);
     this.connection.deadlines.watch(request, request.timeout + wait);
     if (this.receiver.state === 'open') this.dispatch(request);
@@ -145,6 +146,15 @@ export class Requester {
     if (unconfirmed && !unconfirmed.send.isInFlight) unconfirmed.sender.cancel(unconfirmed.send, CALLED_OFF);
     if (packet) request.callback(packet);
     if (this.pending.size === 0) this.idle?.resolve();
+  }
+
+  /** An old Map's discarded tables keep every later request alive until a full garbage collection, so it is kept young. */
+  private remember(request: Request): void {
+    if (++this.sinceRenewal > 256 + 2 * this.pending.size) {
+      this.pending = new Map(this.pending);
+      this.sinceRenewal = 0;
+    }
+    this.pending.set(request.id, request);
   }
 
   private dispatch(request: Request): void {
