@@ -9,7 +9,7 @@ export interface Taker {
 /** Where deliveries wait for the application, or the application for deliveries. */
 export class Inbox {
   private readonly queued = new Fifo<Delivery>();
-  private readonly takers = new Set<Taker>();
+  private takers: Taker[] = [];
   private listener: ((delivery: Delivery) => void) | undefined = undefined;
 
   constructor(private readonly onTaken: (delivery: Delivery) => void) {}
@@ -23,9 +23,8 @@ export class Inbox {
       this.onTaken(delivery);
       return this.listener(delivery);
     }
-    if (this.takers.size === 0) return this.queued.push(delivery);
-    const [taker] = this.takers;
-    this.takers.delete(taker);
+    const taker = this.takers.shift();
+    if (!taker) return this.queued.push(delivery);
     this.onTaken(delivery);
     taker.resolve(delivery);
   }
@@ -37,11 +36,11 @@ export class Inbox {
   }
 
   wait(taker: Taker): void {
-    this.takers.add(taker);
+    this.takers.push(taker);
   }
 
   stopWaiting(taker: Taker): void {
-    this.takers.delete(taker);
+    this.takers = this.takers.filter((other) => other !== taker);
   }
 
   listen(listener: (delivery: Delivery) => void): void {
@@ -57,7 +56,6 @@ export class Inbox {
   }
 
   fail(error: unknown): void {
-    for (const taker of this.takers) taker.reject(error);
-    this.takers.clear();
+    for (const taker of this.takers.splice(0)) taker.reject(error);
   }
 }

@@ -191,7 +191,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     if (settleMode === 'second' && !dialect.features.settleModeSecond) {
       throw new UnsupportedError(`${dialect.name} does not support the settle mode second`);
     }
-    const plan = (this.sourcePlan = await (this.node ? dialect.source(this.node) : dialect.temporarySource()));
+    const node = this.sourcePlan?.resume?.() ?? this.node;
+    const plan = (this.sourcePlan = await (node ? dialect.source(node) : dialect.temporarySource()));
     const source = { ...plan.fields.source, ...this.options.source };
     if (defaultOutcome) source.defaultOutcome = defaultOutcome;
     if (filter) source.filter = { ...source.filter, ...filter };

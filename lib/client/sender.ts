@@ -7,7 +7,7 @@ import type { SenderSettleMode, Target } from '../frames/performatives.js';
 import { describeAddress, type NodeAddress } from './address.js';
 import { asSender } from './attachment.js';
 import type { Connection } from './connection.js';
-import { ConfigurationError, UnsupportedError } from './errors.js';
+import { ConfigurationError, SendBufferFullError, UnsupportedError } from './errors.js';
 import { Link, type LinkOptions, type PlannedLink } from './link.js';
 import { Outbox } from './outbox.js';
 import { PendingSend, type SendObserver, type SendOptions } from './pending-send.js';
@@ -32,7 +32,7 @@ export interface SendStreamOptions extends Omit<SendOptions, 'delay' | 'deliverA
 /** Sends to one address. Messages wait for credit and through outages, and keep their order. */
 export class Sender extends Link<SenderLink> {
   private readonly outbox: Outbox;
-  private scheduling = new Set<Promise<void>>();
+  private readonly scheduling = new Set<Promise<void>>();
 
   /** @internal */
   constructor(
@@ -184,6 +184,11 @@ export class Sender extends Link<SenderLink> {
     const { node, keeper } = this;
     if (!node) throw new UnsupportedError('A delayed message needs a sender with an address');
     if (this.refusal) throw this.refusal;
+    if (this.scheduling.size >= keeper.settings.maxBufferedMessages) {
+      throw new SendBufferFullError(
+        `The send buffer is full: ${this.scheduling.size} delayed messages ${this.label} are unconfirmed`,
+      );
+    }
     options.transaction?.beginSend(keeper);
     const work = (async (): Promise<void> => {
       const { dialect } = await keeper.whenUp({ timeout: keeper.settings.sendTimeout, ...options });

@@ -73,7 +73,7 @@ export class ByteWriter {
     this.reserve(length < 4096 ? length * 3 : Buffer.byteLength(text));
     const { buffer, position } = this;
     // For short ASCII text a loop is cheaper than the call into the runtime.
-    if (length <= 48) {
+    if (length <= 32) {
       let index = 0;
       for (; index < length; index++) {
         const code = text.charCodeAt(index);

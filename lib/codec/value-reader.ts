@@ -187,7 +187,10 @@ export class ValueReader extends ByteCursor {
       const type = TYPE_OF_CODE[keyCode];
       const key = type === 'ulong' ? (this.valueAfter(keyCode) as bigint).toString() : this.nameAfter(keyCode);
       if (type !== keyType) addHint(record, KEY_HINTS, key, type!);
-      setEntry(record, key, this.entryOf(record, key));
+      // A broker's annotations, such as the routing key, are the same on message after message.
+      const valueCode = this.uint8();
+      const repeats = valueCode === Code.string8 && keyType === 'symbol';
+      setEntry(record, key, repeats ? this.text(this.uint8(), true) : this.entryAfter(valueCode, record, key));
     }
     this.closeCompound(end);
     return record;
@@ -195,7 +198,10 @@ export class ValueReader extends ByteCursor {
 
   /** Reads a value that will be stored under `key`, and has the container remember its type. */
   entryOf(container: object, key: unknown): unknown {
-    const code = this.uint8();
+    return this.entryAfter(this.uint8(), container, key);
+  }
+
+  private entryAfter(code: number, container: object, key: unknown): unknown {
     const value = this.valueAfter(code);
     const hint = hintFor(code, value);
     if (hint !== undefined) addHint(container, VALUE_HINTS, key, hint);

@@ -27,19 +27,22 @@ interface Dispatching {
 }
 
 /** Emits events and sends requests. It connects on first use. */
-export class AmqpClientProxy extends ClientProxy<AmqpEvents, AmqpStatus> {
+export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   private readonly runtime: AmqpRuntime;
   private requester: Requester | undefined = undefined;
 
   constructor(options: AmqpOptions);
-  /** For `ClientsModule`, whose `customClass` is typed as taking any options. */
-  constructor(options: Record<string, unknown>);
   /** @internal */
   constructor(runtime: AmqpRuntime);
-  constructor(options: AmqpOptions | AmqpRuntime | Record<string, unknown>) {
+  constructor(options: AmqpOptions | AmqpRuntime) {
     super();
-    this.runtime = options instanceof AmqpRuntime ? options : new AmqpRuntime(options as AmqpOptions);
+    this.runtime = options instanceof AmqpRuntime ? options : new AmqpRuntime(options);
     this.runtime.on('status', (status: AmqpStatus) => this._status$.next(status));
+  }
+
+  // Narrowed here rather than by the type parameter, which would keep this class from being a plain ClientProxy.
+  override get status(): Observable<AmqpStatus> {
+    return super.status as Observable<AmqpStatus>;
   }
 
   /** Connects now rather than on first use. It also reopens a client that was closed. */

@@ -69,6 +69,8 @@ export interface AmqpOptions extends BrokerOptions {
   concurrency?: number;
   /** How many messages of a pattern this process holds at once. Default: twice `concurrency`. */
   prefetch?: number;
+  /** A pattern whose handlers take up all its room for this long, without one ending, is reported. Default: 60,000. */
+  stallTimeout?: number;
   /** For event handlers without `@Retry`. */
   retry?: RetryOptions;
   /** Default: `auto`. */
@@ -113,6 +115,7 @@ export const AMQP_RULES: Rules<AmqpOptions> = {
   serializer: withMethod('serialize'),
   deserializer: withMethod('deserialize'),
   requestTimeout: duration,
+  stallTimeout: duration,
   retry: shape(RETRY_RULES),
   instrumentation: withMethod('onProcess'),
 };

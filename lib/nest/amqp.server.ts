@@ -15,6 +15,7 @@ import { Consumer } from './consuming/consumer.js';
 import { Handler } from './consuming/handler.js';
 import type { PatternCounts } from './consuming/job.js';
 import { Route } from './consuming/route.js';
+import { watchForStalls } from './consuming/stall-watch.js';
 import type { ProcessingHooks } from './consuming/wrappers.js';
 import { captureOriginalErrors } from './errors/original-errors.js';
 
@@ -54,6 +55,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   private consumers: Consumer[] = [];
   private isListening = false;
   private isAppReady: boolean;
+  private stopStallWatch: (() => void) | undefined = undefined;
   private initWarning: NodeJS.Timeout | undefined = undefined;
   private draining: { done: Promise<unknown>; timeLeft: () => WaitOptions } | undefined = undefined;
 
@@ -178,6 +180,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   drain(): Promise<unknown> {
     if (this.draining) return this.draining.done;
     clearTimeout(this.initWarning);
+    this.stopStallWatch?.();
     const timeLeft = budget(this.runtime.options.shutdownTimeout);
     this.draining = { timeLeft, done: Promise.all(this.consumers.map((consumer) => consumer.stop(timeLeft))) };
     return this.draining.done;
@@ -221,6 +224,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       await Promise.all(opening);
     }
     for (const route of routes) this.logRoute(route);
+    if (!this.draining) this.stopStallWatch = watchForStalls(routes, this.runtime);
   }
 
   private logRoute({ pattern, handlers, place, concurrency }: Route): void {

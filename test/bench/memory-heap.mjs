@@ -55,7 +55,7 @@ const emit = () => lastValueFrom(client.emit(job.queue, ORDER));
 await runJob({
   messages: () => compare(100_000, 1_000_000, 'messages', 200, emit),
   reconnects: () =>
-    compare(100, 1100, 'reconnects', 1, async () => {
+    compare(1000, 2000, 'reconnects', 1, async () => {
       await once(socket.destroy(), 'close');
       await Promise.all([emit(), lastValueFrom(client.send(`${job.queue}.out`, ORDER))]);
     }),

@@ -120,15 +120,15 @@ const suites = {
     const shapes = {
       '10 patterns': { patterns: 10, inFlight: 2000 },
       '100 patterns': { patterns: 100, inFlight: 2000 },
-      '200 in flight': {},
+      '200 in flight, 50,000 messages': {},
       '2,000 in flight': { inFlight: 2000 },
-      '1,000,000 messages': { count: 1_000_000 },
+      '500,000 messages': { count: 500_000 },
     };
     printResults(
       'Our Nest transport at ten times the load',
       await interleave(
         rounds,
-        mapValues(shapes, (shape) => entry({ ...OURS, ...shape })),
+        mapValues(shapes, (shape) => entry({ ...OURS, count: 50_000, ...shape })),
       ),
     );
     // The largest stays a little under 16 MiB, which is RabbitMQ's limit for a message with its sections.

@@ -4,7 +4,18 @@ import { expect, test } from '@jest/globals';
 import { AuthenticationError, connect } from '../../lib/client/index.js';
 import { AmqpRecord, MessageRejected, MessageTooLargeError } from '../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../support/app.js';
-import { brokerUrl, dataOf, json, manageQueue, open, put, take, takeAll, unique } from '../support/broker.js';
+import {
+  brokerUrl,
+  dataOf,
+  json,
+  manageQueue,
+  open,
+  put,
+  startProxy,
+  take,
+  takeAll,
+  unique,
+} from '../support/broker.js';
 import { later } from '../support/cleanup.js';
 import { failureOf, Log, range } from '../support/events.js';
 
@@ -145,6 +156,20 @@ test('a stream is read from an offset', async () => {
   expect([await firstFrom('first'), await firstFrom(3), await firstFrom(new Date(0))]).toEqual([0, 3, 0]);
   await put(url, `${queue}.plain`);
   await expect(connection.openReceiver({ queue: `${queue}.plain`, offset: 0 })).rejects.toThrow('not a stream');
+});
+
+test('after a reconnect a stream goes on at the first message that was not settled', async () => {
+  const [queue, proxy] = [unique(), await startProxy(url)];
+  const sender = await (await open(url)).openSender({ queue, type: 'stream' });
+  const receiver = await (await open(proxy.url)).openReceiver({ queue });
+  for (const n of range(2)) await sender.send(json(n));
+  await (await receiver.receive())!.accept();
+  await receiver.receive();
+  proxy.cut();
+  await sender.send(json(2));
+  expect([await receiver.receive(), await receiver.receive()].map((delivery) => dataOf(delivery!.message))).toEqual([
+    1, 2,
+  ]);
 });
 
 test('a wrong password and a wrong virtual host fail at once, by name', async () => {

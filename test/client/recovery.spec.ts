@@ -75,6 +75,8 @@ test('during an outage sends wait in a bounded buffer, and fail with the cause',
     'ConnectionError',
     true,
   ]);
+  const delayed = await Promise.all(range(3).map(() => failureOf(sender.send({ body: 1 }, { delay: 1000 }))));
+  expect(delayed.map(({ name }) => name)).toEqual(['TimeoutError', 'TimeoutError', 'SendBufferFullError']);
 });
 
 test('a message too large for the broker fails its own send only', async () => {

@@ -1,7 +1,7 @@
 import { expect, jest, test } from '@jest/globals';
 import { Inject, Injectable } from '@nestjs/common';
 import { ReturnPacer } from '../../lib/nest/consuming/return-pacer.js';
-import { InjectAmqpClient, MessageRejected, MessageReleased, Retry } from '../../lib/index.js';
+import { AmqpConsumer, InjectAmqpClient, MessageRejected, MessageReleased, Retry } from '../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../support/app.js';
 import { dataOf, open, startBroker, startPeer } from '../support/broker.js';
 import { later } from '../support/cleanup.js';
@@ -117,6 +117,17 @@ test.each(['rejected', 'released'])('emit fails when the broker has %s the messa
   const { channel } = await script.expect('transfer');
   script.send({ kind: 'disposition', role: 'receiver', first: 0, settled: true, state: { kind } as any }, channel);
   expect(await failure).toMatchObject({ name: 'SendError', outcome: kind });
+});
+
+test('a pattern whose handlers all hang is reported, and one with room is not', async () => {
+  const broker = await startBroker();
+  const hang = () => new Promise(() => {});
+  const handlers = [onEvent('roomy', hang), onEvent('full', hang, AmqpConsumer({ concurrency: 1 }))];
+  const { client, errors } = await startApp(broker.url, handlers, { stallTimeout: 20, shutdownTimeout: 10 });
+  for (const pattern of ['roomy', 'full']) await done(client.emit(pattern, 1));
+  expect(await errors.count(1)).toMatchObject([
+    { pattern: 'full', action: 'hold', error: { name: 'ConsumerStalledError' } },
+  ]);
 });
 
 test('a message that keeps being released waits longer each time, and others do not', () => {

@@ -24,7 +24,8 @@ import {
 import { deferred, failureOf, Log, range, turn } from '../support/events.js';
 import { seededRandom } from '../support/random.mjs';
 
-const hasTransactions = !(await dialectUnderTest()).startsWith('rabbitmq');
+const dialect = await dialectUnderTest();
+const hasTransactions = !dialect.startsWith('rabbitmq');
 
 if (!hasTransactions) {
   test('the start fails, and names the handler and the alternative', async () => {
@@ -88,9 +89,12 @@ describe.each(hasTransactions ? (['broker', 'deferred'] as const) : (['deferred'
   });
 
   test('a send that the broker refuses fails the attempt, though nobody awaits it', async () => {
-    const missing = { address: '/queues/temporary.missing' };
-    const { client, url, input, errors } = await setUp(({ client }) => void client.emit('refused', 1), {
-      options: { addresses: { refused: missing } },
+    // Brokers that create queues on use refuse no address, so there the message is too large instead.
+    const options = ['embedded', 'rabbitmq'].includes(dialect)
+      ? { addresses: { refused: '/queues/temporary.missing' } }
+      : { maxMessageSize: 1000 };
+    const { client, url, input, errors } = await setUp(({ client }) => void client.emit('refused', 'x'.repeat(1000)), {
+      options,
     });
     await done(client.emit(input, 1));
     await take(url, `${input}.dlq`);

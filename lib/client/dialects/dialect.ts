@@ -101,6 +101,8 @@ export interface SourcePlan extends LinkPlan {
   isLog?: boolean;
   /** Called for each delivery. Returns what to call when it is no longer held. */
   hold?(this: void, delivery: Delivery): () => void;
+  /** The address for the next attach, where the source does not remember how far a receiver has come. */
+  resume?(): NodeAddress;
 }
 
 /** A message that is to arrive later, and the address it has to go through, if not its own. */

@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import { amqp } from '../../codec/amqp-values.js';
 import type { Message } from '../../codec/message.js';
 import { quoted, reasonOf } from '../../codec/printable.js';
 import type { Outcome } from '../../frames/performatives.js';
@@ -17,6 +16,7 @@ import { ConfigurationError, SendError, TokenError, UnsupportedError } from '../
 import { Dialect, type DialectContext, type LinkPlan, type ScheduledMessage, type SourcePlan } from './dialect.js';
 import { RabbitMqDelays } from './rabbitmq-delays.js';
 import { queuePath, RabbitMqManagement, segment, type QueueInfo } from './rabbitmq-management.js';
+import { offsetFilter, streamPosition } from './rabbitmq-streams.js';
 import { keepRenewed } from './renewal.js';
 
 export const DEFAULT_TOPIC_EXCHANGE = 'amq.topic';
@@ -124,16 +124,8 @@ export class RabbitMqDialect extends Dialect {
     if (offset !== undefined && info && !isLog) this.refuse('an offset on a queue that is not a stream', address);
     const deadLetters = { queue: deadLetterQueueOf(queue) };
     const keepsRejected = await this.keepsRejected(info, deadLetters);
-    const position = typeof offset === 'number' || typeof offset === 'bigint' ? amqp.ulong(offset) : offset;
-    const name = 'rabbitmq:stream-offset-spec';
-    const filter = position === undefined ? undefined : { [name]: amqp.described(name, position) };
-    return {
-      fields: this.sourceFields({ address: queuePath(queue), filter }),
-      keepsRejected,
-      deadLetters,
-      isLog,
-      inlet: isLog ? undefined : { queue },
-    };
+    const fields = this.sourceFields({ address: queuePath(queue), filter: offsetFilter(address) });
+    return { fields, keepsRejected, deadLetters, isLog, ...(isLog ? streamPosition(address) : { inlet: { queue } }) };
   }
 
   protected override async queueTarget(address: QueueAddress): Promise<LinkPlan> {

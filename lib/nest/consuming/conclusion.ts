@@ -31,7 +31,7 @@ function concludeSuccess(job: Job, { handler }: Invocation): void {
   if (job.isDecided) return leave(job);
   if (job.verdictSoFar) return settler.settle(job, job.verdictSoFar);
   if (!handler.manual) return settler.settle(job, ACCEPT);
-  const { within = SETTLE_WITHIN } = handler.manual;
+  const { within = handler.consumer.timeout ?? SETTLE_WITHIN } = handler.manual;
   void settler.pause(job, within, true).then(() => {
     if (job.isDecided) return;
     if (job.delivery.isLost) return settler.forget(job);

@@ -11,6 +11,8 @@ export interface SchedulerOptions {
 /** Decides when a pattern's messages run: within the concurrency, in order within a key, and in batches. */
 export class Scheduler {
   running = 0;
+  /** How many attempts have begun. */
+  started = 0;
   private readonly ready = new Fifo<Job | Job[]>();
   /** For each key that has a message under way, those behind it. */
   private readonly keys = new Map<unknown, Fifo<Job>>();
@@ -79,6 +81,7 @@ export class Scheduler {
       const job = batch ? batch.at(0) : (work as Job);
       if (!job || job.isDecided) continue;
       this.running++;
+      this.started++;
       this.options.run(job, batch);
     }
     this.isAdvancing = false;

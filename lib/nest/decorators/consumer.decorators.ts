@@ -35,7 +35,7 @@ export interface AmqpConsumerOptions<Data = any> {
 
 /** Options of {@link ManualSettlement}. */
 export interface ManualSettlementOptions {
-  /** Milliseconds after the handler has returned until an unsettled message is reported. Default: 5,000. */
+  /** Milliseconds after the handler has returned until an unsettled message is reported. Default: its `timeout`, or 5,000. */
   within?: number;
 }
 

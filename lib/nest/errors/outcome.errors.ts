@@ -29,6 +29,9 @@ export class MessageModified extends AmqpError {
 /** A handler ran past the `timeout` of its `@AmqpConsumer`. */
 export class HandlerTimeoutError extends AmqpError {}
 
+/** A pattern takes no more messages, because its running handlers do not end. */
+export class ConsumerStalledError extends AmqpError {}
+
 /** No handler takes a message's subject. */
 export class UnknownSubjectError extends AmqpError {}
 
@@ -40,6 +43,7 @@ registerErrors({
   MessageReleased,
   MessageModified,
   HandlerTimeoutError,
+  ConsumerStalledError,
   UnknownSubjectError,
   MessageNotSettledError,
 });

@@ -1,0 +1,37 @@
+import { amqp } from '../../codec/amqp-values.js';
+import type { QueueAddress } from '../address.js';
+import type { Delivery } from '../delivery.js';
+import type { SourcePlan } from './dialect.js';
+
+const OFFSET_SPEC = 'rabbitmq:stream-offset-spec';
+
+export function offsetFilter({ offset }: QueueAddress): Record<string, unknown> | undefined {
+  const position = typeof offset === 'number' || typeof offset === 'bigint' ? amqp.ulong(offset) : offset;
+  return position === undefined ? undefined : { [OFFSET_SPEC]: amqp.described(OFFSET_SPEC, position) };
+}
+
+/** A stream remembers no consumer, so the next link has to ask for the first message that was not settled. */
+export function streamPosition(address: QueueAddress): Pick<SourcePlan, 'hold' | 'resume'> {
+  const { offset = 'next' } = address;
+  /** Until a message has come, "the end" has to mean the end as it was at first. */
+  let next: QueueAddress['offset'] = offset === 'next' ? new Date() : offset;
+  const unsettled = new Set<bigint>();
+  return {
+    hold(delivery) {
+      const position = positionOf(delivery);
+      if (position === undefined) return () => {};
+      next = position + 1n;
+      unsettled.add(position);
+      return () => void (delivery.isSettled && unsettled.delete(position));
+    },
+    resume: () => ({ ...address, offset: [...unsettled].at(0) ?? next }),
+  };
+}
+
+function positionOf(delivery: Delivery): bigint | undefined {
+  try {
+    return BigInt(delivery.message.messageAnnotations?.['x-stream-offset'] as bigint);
+  } catch {
+    return undefined;
+  }
+}
