@@ -16,6 +16,7 @@ export interface OutboxOwner {
   readonly keeper: ConnectionKeeper;
   readonly label: string;
   readonly error: AmqpError | undefined;
+  onReleased(error: AmqpError): void;
 }
 
 /** A sender's messages, from the call to the outcome: bounded, in order, and sent again when a link is lost. */
@@ -212,7 +213,12 @@ export class Outbox implements SendOwner {
     send.retries ??= new RetrySchedule(this.owner.keeper.settings.errorPolicy, 'message');
     const isBusy = error.condition === 'com.microsoft:server-busy';
     const retryIn = send.isRepeatable ? send.retries.next(error, isBusy) : undefined;
-    if (retryIn === undefined) return this.finish(send, error);
+    if (retryIn === undefined) this.finish(send, error);
+    else this.sendAgainIn(retryIn, send);
+    if (error.outcome === 'released') this.owner.onReleased(error);
+  }
+
+  private sendAgainIn(retryIn: number, send: PendingSend): void {
     this.backingOff.add(send);
     setTimeout(() => {
       if (!this.backingOff.delete(send)) return;

@@ -4,7 +4,7 @@ import { encodeFooter, encodeMessage, encodeMessageHead } from '../codec/message
 import type { Message } from '../codec/message.js';
 import type { SenderLink } from '../engine/sender-link.js';
 import type { SenderSettleMode, Target } from '../frames/performatives.js';
-import { describeAddress, type NodeAddress } from './address.js';
+import { describeAddress, isQueue, type NodeAddress } from './address.js';
 import { asSender } from './attachment.js';
 import type { Connection } from './connection.js';
 import { ConfigurationError, SendBufferFullError, UnsupportedError } from './errors.js';
@@ -59,6 +59,11 @@ export class Sender extends Link<SenderLink> {
     return new Promise((resolve, reject) => {
       this.dispatch(this.connection.defaults.applyTo(message), { resolve, reject }, options);
     });
+  }
+
+  /** @internal Sends without the message defaults, which could give a dead letter an expiry. */
+  sendAsItIs(message: Message, options?: SendOptions): Promise<void> {
+    return new Promise((resolve, reject) => this.dispatch(message, { resolve, reject }, options));
   }
 
   /** Sends bytes that are an encoded message already, or are in another `messageFormat`. */
@@ -118,6 +123,11 @@ export class Sender extends Link<SenderLink> {
   /** @internal Fails a send that has no outcome yet. If it has not gone out, it never will. */
   cancel(send: PendingSend, reason: unknown): void {
     this.outbox.finish(send, reason);
+  }
+
+  /** @internal RabbitMQ does not tell an idle sender that its queue was deleted. A new attach declares it again. */
+  onReleased(error: AmqpError): void {
+    if (this.node && isQueue(this.node) && this.wire?.dialect.features.releasesIfMissing) this.restart(error);
   }
 
   /** @internal */
@@ -194,7 +204,7 @@ export class Sender extends Link<SenderLink> {
       const { dialect } = await keeper.whenUp({ timeout: keeper.settings.sendTimeout, ...options });
       const planned = time.getTime() > Date.now() ? await dialect.schedule(message, node, time) : { message };
       const sender = planned.via ? this.connection.senders.get(planned.via) : this;
-      await new Promise<void>((resolve, reject) => sender.dispatch(planned.message, { resolve, reject }, options));
+      await sender.sendAsItIs(planned.message, options);
     })();
     const settle = (error?: unknown): void => {
       this.scheduling.delete(tracked);

@@ -3,9 +3,9 @@ import { Inject, Injectable } from '@nestjs/common';
 import { ReturnPacer } from '../../lib/nest/consuming/return-pacer.js';
 import { AmqpConsumer, InjectAmqpClient, MessageRejected, MessageReleased, Retry } from '../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../support/app.js';
-import { dataOf, open, startBroker, startPeer } from '../support/broker.js';
+import { dataOf, json, open, put, startBroker, startPeer, startProxy } from '../support/broker.js';
 import { later } from '../support/cleanup.js';
-import { failureOf, Log, range, turn } from '../support/events.js';
+import { deferred, failureOf, Log, range, turn } from '../support/events.js';
 
 const throwing = (error = new Error('boom')) => onEvent('p', () => Promise.reject(error), Retry({ attempts: 1 }));
 const problems = (lines) => lines.items.filter((line) => !line.startsWith('log'));
@@ -128,6 +128,25 @@ test('a pattern whose handlers all hang is reported, and one with room is not', 
   expect(await errors.count(1)).toMatchObject([
     { pattern: 'full', action: 'hold', error: { name: 'ConsumerStalledError' } },
   ]);
+});
+
+test('messages that wait are given back in the order they came', async () => {
+  const [proxy, seen, gate] = [await startProxy((await startBroker()).url), new Log(), deferred()];
+  const released = new Log();
+  await put(proxy.url, 'p', ...range(8).map((n) => json(n)));
+  proxy.intercept(
+    (frame) => (
+      frame.body?.kind === 'disposition' && frame.body.state?.kind === 'released' && released.add(frame.body.first),
+      frame
+    ),
+  );
+  const { server } = await startApp(proxy.url, [
+    onEvent('p', (n) => (seen.add(n), n === 2 && gate.promise), AmqpConsumer({ concurrency: 1, prefetch: 8 })),
+  ]);
+  await seen.count(3);
+  server.pause('p');
+  gate.resolve();
+  expect(await released.count(5)).toEqual([3, 4, 5, 6, 7]);
 });
 
 test('a message that keeps being released waits longer each time, and others do not', () => {

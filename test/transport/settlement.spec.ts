@@ -185,9 +185,11 @@ test('a dead-letter address gets a copy with the reason, and redrive brings it b
     seen.add(context.getMessage());
     if (seen.items.length === 1) throw new MessageRejected({ condition: 'shop:no-stock', description: 'Sold out' });
   };
-  const { client, errors, server } = await startApp(url, [
-    onEvent(pattern, handle, AmqpConsumer({ deadLetter: { queue: graveyard } })),
-  ]);
+  const { client, errors, server } = await startApp(
+    url,
+    [onEvent(pattern, handle, AmqpConsumer({ deadLetter: { queue: graveyard } }))],
+    { messageDefaults: { ttl: 60_000 } },
+  );
   await put(url, pattern, json(1, { messageId: 'm', ttl: 60_000, applicationProperties: { tenant: 'a' } }));
   await errors.count(1);
   const [copy] = await take(url, graveyard);

@@ -74,6 +74,8 @@ export interface DialectFeatures {
   batches: boolean;
   /** Whether `undeliverableHere` only keeps a message from one consumer. If not, it is a way to dead-letter. */
   undeliverableHere: boolean;
+  /** Whether a released send means that the queue is gone, so that the sender should attach again. */
+  releasesIfMissing: boolean;
   /** How many deliveries beyond the credit are put down to the broker's counting. */
   creditTolerance: number;
 }
@@ -129,6 +131,7 @@ export class Dialect {
       settleModeSecond: true,
       batches: false,
       undeliverableHere: true,
+      releasesIfMissing: false,
       creditTolerance: 0,
     };
   }

@@ -40,6 +40,7 @@ export class RabbitMqDialect extends Dialect {
       scheduling: context.declare,
       settleModeSecond: false,
       undeliverableHere: false,
+      releasesIfMissing: true,
     });
     this.management = new RabbitMqManagement(context);
     this.delays = new RabbitMqDelays(this.management);

@@ -1,6 +1,7 @@
 import { toNodeAddress, type NodeAddress } from '../../client/address.js';
 import type { Connection } from '../../client/connection.js';
 import { copyOf, deadLetterCopy, DeadLetterProperty } from '../../client/dead-letters.js';
+import { ACCEPTED, RELEASED } from '../../client/delivery.js';
 import { backoff } from '../../client/error-policy.js';
 import { DeliveryLostError, MessageAlreadySettledError, UnsupportedError } from '../../client/errors.js';
 import type { Outcome } from '../../client/index.js';
@@ -8,7 +9,6 @@ import { MAX_DELAY } from '../../client/option-rules.js';
 import { deferred, ignore, type Deferred } from '../../client/waiting.js';
 import { EncodeError, type ErrorCondition } from '../../codec/errors.js';
 import { quoted } from '../../codec/printable.js';
-import { ACCEPTED, RELEASED } from '../../client/delivery.js';
 import type { DeadLetterOption } from '../amqp.options.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { ErrorReport } from '../errors/error-reporter.js';
@@ -69,8 +69,8 @@ export class Settler {
 
   /** A handler's settlement. Its promise also tells of a failure, and may be ignored. */
   settleByHand(jobs: readonly Job[], verdict: Verdict): Promise<void> {
-    if (jobs[0].isDecided)
-      throw new MessageAlreadySettledError(`A message of ${quoted(jobs[0].pattern)} was settled twice`);
+    const [{ isDecided, pattern }] = jobs;
+    if (isDecided) throw new MessageAlreadySettledError(`A message of ${quoted(pattern)} was settled twice`);
     const done = Promise.all(jobs.map((job) => this.begin(job, verdict) ?? Promise.resolve())).then(ignore);
     done.catch(ignore);
     return done;
@@ -86,9 +86,10 @@ export class Settler {
     this.forget(job);
   }
 
-  /** Gives back every message that waits for an attempt. */
+  /** Gives back every message that waits for an attempt, in the order they came. */
   giveBackWaiting(): void {
-    for (const job of this.jobs) if (job.isWaiting) this.giveBack(job);
+    const waiting = this.jobs.filter((job) => job.isWaiting);
+    for (const job of waiting.sort((a, b) => (a.delivery.incoming.id - b.delivery.incoming.id) | 0)) this.giveBack(job);
   }
 
   /** Takes no more time over anything but running handlers. */
@@ -208,7 +209,7 @@ export class Settler {
     const { delivery } = job;
     try {
       const copy = { ...copyOf(delivery.message, { [DeadLetterProperty.attempts]: job.attempt }), durable: true };
-      await this.connection.senders.get(delivery.receiver.sourcePlan!.inlet!).send(copy, { delay });
+      await this.connection.senders.get(delivery.receiver.sourcePlan!.inlet!).sendAsItIs(copy, { delay });
     } catch (error) {
       await this.carryOut(job, { action: 'release' });
       throw error;
@@ -250,10 +251,10 @@ export class Settler {
 
   /** Holds the message meanwhile. Releasing it would use up a delivery limit, after which a broker may drop it. */
   private async copyUntilAccepted(job: Job, address: NodeAddress, reason: ErrorCondition | undefined): Promise<void> {
-    const copy = this.connection.defaults.applyTo(deadLetterCopy(job.delivery, reason));
+    const copy = deadLetterCopy(job.delivery, reason);
     for (let failures = 1; ; failures++) {
       try {
-        return await this.connection.senders.get(address).send(copy);
+        return await this.connection.senders.get(address).sendAsItIs(copy);
       } catch (error) {
         if (this.isStopping || job.delivery.isLost) throw error;
         const retryIn = backoff(failures, 500, 60_000);
