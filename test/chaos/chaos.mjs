@@ -54,6 +54,11 @@ function startConsumer(options) {
     tally[handled[Number(line)]++ === 0 ? 'distinct' : 'duplicates']++;
     progress.emit('step');
   });
+  child.on('exit', (code) => {
+    if (!code) return;
+    console.error(`A consumer failed with code ${code}`);
+    process.exitCode = 1;
+  });
   return Object.assign(child, { exited: once(child, 'close') });
 }
 

@@ -10,5 +10,5 @@ const { queue, ...options } = JSON.parse(process.argv[2]);
 const handler = controllerOf(({ n }) => void writeSync(1, `${n}\n`), EventPattern(queue));
 const root = moduleOf({ imports: [AmqpModule.forRoot(options)], controllers: [handler] });
 const app = await NestFactory.createMicroservice(root, { ...AmqpModule.microservice(), logger: false });
-process.stdin.on('end', () => app.close()).resume();
 await app.listen();
+process.stdin.on('end', () => app.close()).resume();
