@@ -62,7 +62,7 @@ export class Outbox implements SendOwner {
   }
 
   renewDeadline(send: PendingSend): void {
-    this.deadlines.watch(send, send.options?.timeout ?? this.owner.keeper.settings.sendTimeout);
+    this.deadlines.watch(send, this.timeoutOf(send));
   }
 
   attach(link: SenderLink, wire: Wire): void {
@@ -107,7 +107,7 @@ export class Outbox implements SendOwner {
   }
 
   onExpired(send: PendingSend): void {
-    const timeout = send.options?.timeout ?? this.owner.keeper.settings.sendTimeout;
+    const timeout = this.timeoutOf(send);
     const cause = this.outage;
     let state = `there is no link to the broker${cause ? ` (${cause.message})` : ''}`;
     if (this.link) state = 'the broker gives no credit. It may be short of memory or disk, or the queue may be full';
@@ -146,6 +146,10 @@ export class Outbox implements SendOwner {
 
   private get outage(): AmqpError | undefined {
     return this.owner.keeper.error ?? this.owner.error;
+  }
+
+  private timeoutOf(send: PendingSend): number {
+    return send.options?.timeout ?? this.owner.keeper.settings.sendTimeout;
   }
 
   private applyOptions(send: PendingSend): void {

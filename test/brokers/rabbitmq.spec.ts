@@ -1,5 +1,3 @@
-import { execFile } from 'node:child_process';
-import { promisify } from 'node:util';
 import { expect, test } from '@jest/globals';
 import { AuthenticationError, connect } from '../../lib/client/index.js';
 import { AmqpRecord, MessageRejected, MessageTooLargeError } from '../../lib/index.js';
@@ -18,6 +16,7 @@ import {
 } from '../support/broker.js';
 import { later } from '../support/cleanup.js';
 import { failureOf, Log, range } from '../support/events.js';
+import { rabbitMqNode } from '../support/rabbitmq-node.mjs';
 
 const url = await brokerUrl();
 const rejecting = (pattern) => onEvent(pattern, () => Promise.reject(new MessageRejected('no')));
@@ -194,8 +193,7 @@ test('a wrong password and a wrong virtual host fail at once, by name', async ()
 
 // Users can be made only on the node that with-brokers.sh started.
 if (process.env.RABBITMQ_PORT) {
-  const ctl = (...args: string[]) =>
-    promisify(execFile)('bash', ['test/brokers/rabbitmq.sh', 'ctl', process.env.RABBITMQ_PORT!, ...args]);
+  const { ctl } = rabbitMqNode(Number(process.env.RABBITMQ_PORT));
 
   test('percent-encoded credentials and a virtual host work, and a missing permission names its fix', async () => {
     const [name, password] = [unique('a@b c'), 'p/:%#?'];
