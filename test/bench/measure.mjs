@@ -50,11 +50,11 @@ export function drive(start) {
   const { tick, result } = meter();
   let started = 0;
   const untimed = () => (tick(), next());
+  const timedFrom = (begun) => () => (tick(performance.now() - begun), next());
   const next = () => {
     if (started === job.warmUp + job.count) return;
-    if (started++ % 16 !== 0 && job.inFlight > 1) return start(untimed, started);
-    const begun = performance.now();
-    start(() => (tick(performance.now() - begun), next()), started);
+    // Returns nothing: given to `then`, a callback that returned the next promise would chain them all in memory.
+    start(started++ % 16 !== 0 && job.inFlight > 1 ? untimed : timedFrom(performance.now()), started);
   };
   for (let n = 0; n < job.inFlight; n++) next();
   return result;
