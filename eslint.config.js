@@ -45,6 +45,11 @@ export default defineConfig(
     },
   })),
   {
+    files: ['lib/{codec,frames}/**/*.ts'],
+    // Comparing a byte that was read with a format code is what these layers do.
+    rules: { '@typescript-eslint/no-unsafe-enum-comparison': 'off' },
+  },
+  {
     files: ['lib/{codec,frames,engine}/**/*.ts'],
     rules: { 'no-restricted-globals': ['error', 'Promise', 'setTimeout', 'setInterval', 'setImmediate'] },
   },

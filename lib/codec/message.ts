@@ -57,17 +57,17 @@ export interface Message extends MessageHeader, MessageProperties {
 }
 
 /** The descriptor codes of the sections, which are also their order in a message. */
-export const Section = {
-  header: 0x70,
-  deliveryAnnotations: 0x71,
-  messageAnnotations: 0x72,
-  properties: 0x73,
-  applicationProperties: 0x74,
-  data: 0x75,
-  sequence: 0x76,
-  value: 0x77,
-  footer: 0x78,
-} as const;
+export const enum Section {
+  header = 0x70,
+  deliveryAnnotations = 0x71,
+  messageAnnotations = 0x72,
+  properties = 0x73,
+  applicationProperties = 0x74,
+  data = 0x75,
+  sequence = 0x76,
+  value = 0x77,
+  footer = 0x78,
+}
 
 export const SECTION_BY_NAME: ReadonlyMap<string, number> = new Map([
   ['amqp:header:list', Section.header],

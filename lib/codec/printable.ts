@@ -2,7 +2,7 @@ const CONTROL_CHARACTERS = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 
 /** Makes a peer's text safe for one log line: control characters are escaped and the length is bounded. */
 export function printable(text: string, maxLength = 1000): string {
-  const shown = text.length > maxLength ? `${text.slice(0, maxLength)}…` : text;
+  const shown = text.length > maxLength ? `${text.slice(0, maxLength)}\u2026` : text;
   return shown.replace(CONTROL_CHARACTERS, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 

@@ -2,7 +2,6 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { Engine } from 'nestjs-amqp10/engine';
-import { EngineDriver } from '../../dist/esm/client/engine-driver.js';
 import { printTable, runContender, withQueues } from './harness.mjs';
 
 /** Passes each frame of a sender on to a receiver as it comes. A broker would hold the whole message. */
@@ -42,14 +41,21 @@ async function startRelay() {
   };
   const server = createServer((socket) => {
     const engine = new Engine({ role: 'server' });
-    const driver = new EngineDriver(
-      engine,
-      socket.setNoDelay().on('error', () => {}),
-    );
+    const flush = () => {
+      const bytes = engine.takeOutput();
+      if (bytes && socket.writable) engine.setWritable(socket.write(bytes));
+    };
+    engine.handler.onOutput = () => setImmediate(flush);
+    socket
+      .setNoDelay()
+      .on('data', (bytes) => engine.ingest(bytes))
+      .on('drain', () => engine.setWritable(true))
+      .on('close', () => engine.endInput())
+      .on('error', () => {});
     engine.connection.handler = {
       onOpen: () => engine.connection.open({ containerId: 'relay' }),
       onSession: (session) => Object.assign(session, { handler }).begin({ incomingWindow: 32 }),
-      onClose: () => driver.stop(),
+      onClose: () => (flush(), socket.end()),
     };
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');

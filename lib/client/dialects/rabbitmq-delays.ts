@@ -17,7 +17,7 @@ const nameOf = (level: number): string => (level < 0 ? DONE : `${PREFIX}.${level
 export type Destination = { queue: string } | { exchange: string; key: string };
 
 /**
- * Delays built from TTL and dead-lettering. Level n is a queue in which everything waits 100 ms × 2ⁿ, so nothing is
+ * Delays built from TTL and dead-lettering. Level n is a queue in which everything waits 100 ms * 2^n, so nothing is
  * held up by a longer wait ahead of it. A message passes through the levels of the one-bits of its delay.
  */
 export class RabbitMqDelays {
