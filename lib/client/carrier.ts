@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect as connectTcp, isIP, type OnReadOpts, type Socket } from 'node:net';
+import { connect as connectTcp, isIP, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { reasonOf } from '../codec/printable.js';
@@ -8,14 +8,19 @@ import { PROTOCOL_MISMATCH } from '../frames/protocol-header.js';
 import type { BrokerUrl } from './broker-url.js';
 import { ConfigurationError } from './errors.js';
 import type { Settings } from './options.js';
+import { readInPlace, type RoomFinder } from './socket-reads.js';
 import { ignore } from './waiting.js';
 
-const SLAB_SIZE = 128 * 1024;
 const CERTIFICATE_CODES = /CERT|SELF_SIGNED|UNABLE_TO_(GET|VERIFY)|UNKNOWN_CA/;
 const NOT_TLS_CODES = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/;
 
 /** Opens the byte stream to a broker: TCP, TLS, WebSocket or the user's own. The signal destroys it, also later. */
-export async function openCarrier(url: BrokerUrl, settings: Settings, signal: AbortSignal): Promise<Duplex> {
+export async function openCarrier(
+  url: BrokerUrl,
+  settings: Settings,
+  signal: AbortSignal,
+  findRoom: RoomFinder,
+): Promise<Duplex> {
   const { host, port, scheme } = url;
   const own = (stream: Duplex): Duplex => {
     stream.on('error', ignore);
@@ -36,25 +41,11 @@ export async function openCarrier(url: BrokerUrl, settings: Settings, signal: Ab
   }
   // SNI takes names only.
   const servername = isIP(host) ? undefined : host;
-  const target = { host, port, onread: readIntoSlabs((chunk) => socket.emit('data', chunk)) };
+  const target = { host, port, onread: readInPlace(findRoom, (chunk) => socket.emit('data', chunk)) };
   const socket: Socket = url.isSecure ? connectTls({ servername, ...settings.tls, ...target }) : connectTcp(target);
   own(socket.setNoDelay(true));
   await once(socket, url.isSecure ? 'secureConnect' : 'connect', { signal });
   return socket;
-}
-
-/** Spares each read a buffer of its own and a pass through the stream. No byte is read over, so chunks can be kept. */
-function readIntoSlabs(onChunk: (chunk: Buffer) => void): OnReadOpts {
-  let free = Buffer.alloc(0);
-  return {
-    buffer: () => (free.length >= SLAB_SIZE / 4 ? free : (free = Buffer.allocUnsafeSlow(SLAB_SIZE))),
-    callback(size) {
-      const chunk = free.subarray(0, size);
-      free = free.subarray(size);
-      onChunk(chunk);
-      return true;
-    },
-  };
 }
 
 /** Explains an error of the stream, and keeps it as the cause. */

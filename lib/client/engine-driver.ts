@@ -1,9 +1,13 @@
+import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
+import { TLSSocket } from 'node:tls';
 import type { Engine } from '../engine/engine.js';
 
 /** How long the last frames get to leave before the stream is destroyed. */
 const LINGER = 500;
+/** From this size on, reusing a write's memory is worth a callback. */
+const LARGE_WRITE = 64 * 1024;
 
 /** Moves bytes between an engine and a stream, one write for each turn of the event loop, and gives the engine time. */
 export class EngineDriver {
@@ -54,8 +58,17 @@ export class EngineDriver {
   }
 
   private readonly flush = (): void => {
-    const bytes = this.engine.takeOutput();
-    if (!bytes || this.isStopped || !this.stream.writable) return;
-    if (!this.stream.write(bytes) && this.stream.writableLength > 0) this.engine.setWritable(false);
+    const { stream, engine } = this;
+    const bytes = engine.takeOutput();
+    if (!bytes || this.isStopped || !stream.writable) return;
+    // Node's own sockets are done with the bytes once they are written. Any other stream may have passed them on.
+    const mayRecycle = stream.constructor === Socket || stream.constructor === TLSSocket;
+    const isAwaited = mayRecycle && bytes.length >= LARGE_WRITE;
+    const hasRoom = stream.write(bytes, isAwaited ? (error) => error || engine.recycleOutput(bytes) : undefined);
+    if (stream.writableLength === 0) {
+      if (mayRecycle && !isAwaited) engine.recycleOutput(bytes);
+    } else if (!hasRoom) {
+      engine.setWritable(false);
+    }
   };
 }

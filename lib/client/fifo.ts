@@ -1,40 +1,45 @@
-/** A queue whose `shift` stays cheap at any length, which an array's does not. */
+/** A ring that grew beyond this for a backlog is given up once it is empty. */
+const KEPT_CAPACITY = 1024;
+
+/** A queue in a ring, so that items come and go without an allocation or a move, which an array's do not. */
 export class Fifo<Item> {
-  private items: (Item | undefined)[] = [];
+  length = 0;
+  private ring: (Item | undefined)[] = [undefined];
   private head = 0;
 
-  get length(): number {
-    return this.items.length - this.head;
-  }
-
   peek(): Item | undefined {
-    return this.head < this.items.length ? this.items[this.head] : undefined;
+    return this.ring[this.head];
   }
 
   push(item: Item): void {
-    this.items.push(item);
+    if (this.length === this.ring.length) this.grow();
+    this.ring[(this.head + this.length++) & (this.ring.length - 1)] = item;
   }
 
   shift(): Item | undefined {
-    if (this.head === this.items.length) return undefined;
-    const item = this.items[this.head];
-    this.items[this.head++] = undefined;
-    if (this.head >= 1024 && this.head * 2 >= this.items.length) {
-      this.items = this.items.slice(this.head);
-      this.head = 0;
-    }
+    if (this.length === 0) return undefined;
+    const item = this.ring[this.head];
+    this.ring[this.head] = undefined;
+    this.head = --this.length === 0 ? 0 : (this.head + 1) & (this.ring.length - 1);
+    if (this.length === 0 && this.ring.length > KEPT_CAPACITY) this.ring = [undefined];
     return item;
   }
 
   /** Puts items, in their order, before all others. */
   prepend(items: readonly Item[]): void {
-    this.items = [...items, ...this.takeAll()];
+    for (const item of [...items, ...this.takeAll()]) this.push(item);
   }
 
   takeAll(): Item[] {
-    const items = this.items.slice(this.head) as Item[];
-    this.items = [];
+    return Array.from({ length: this.length }, () => this.shift()!);
+  }
+
+  private grow(): void {
+    const { ring, head } = this;
+    this.ring = ring.slice(head).concat(
+      ring.slice(0, head),
+      ring.map(() => undefined),
+    );
     this.head = 0;
-    return items;
   }
 }

@@ -1,4 +1,5 @@
 import type { Message } from '../codec/message.js';
+import { giveBackSlabOf, isSingleUse } from '../codec/slabs.js';
 import type { OutgoingDelivery } from '../engine/deliveries.js';
 import type { SenderLink, TransferOptions } from '../engine/sender-link.js';
 import type { DeliveryState } from '../frames/performatives.js';
@@ -39,6 +40,8 @@ export interface SendOwner {
 export class PendingSend extends Expiring {
   isDone = false;
   isInFlight = false;
+  /** Whether the payload was encoded for this send, so that nobody else holds it. */
+  ownsPayload = false;
   /** Whether it was in flight when the broker ended the link with an error, and so may have been the cause. */
   isSuspect = false;
   retries: RetrySchedule | undefined = undefined;
@@ -65,6 +68,11 @@ export class PendingSend extends Expiring {
 
   onDeadline(): void {
     this.owner.onExpired(this);
+  }
+
+  /** Lets another message use the payload's memory, now that the broker has all of it. */
+  recyclePayload(): void {
+    if (this.ownsPayload && this.payload && isSingleUse(this.size)) giveBackSlabOf(this.payload);
   }
 
   transmit(link: SenderLink, options: TransferOptions | undefined): OutgoingDelivery {

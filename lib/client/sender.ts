@@ -116,6 +116,7 @@ export class Sender extends Link<SenderLink> {
         ? message
         : undefined;
     const send = new PendingSend(this.outbox, encodeMessage(message, this.keeper.settings), toCheck, observer, options);
+    send.ownsPayload = true;
     this.enqueue(send);
     return send;
   }

@@ -18,7 +18,7 @@ import { SessionPool } from './session-pool.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from './waiting.js';
 
 /** A write costs as much as several messages, and an accept delays nobody unless credit goes with it. */
-const ACCEPT_DELAY = 5;
+const ACCEPT_DELAY = 20;
 /** RabbitMQ refuses a virtual host by waiting three seconds and hanging up. A quicker hang-up is a network fault. */
 const SILENT_REFUSAL_AFTER = 2500;
 
@@ -87,7 +87,6 @@ export class Wire {
   ): Promise<Wire> {
     const credentials = await credentialsFor(url, settings);
     const mechanisms = mechanismsFor(url, settings, credentials);
-    const stream = await openCarrier(url, settings, cancelled);
     const { maxFrameSize, idleTimeout, trace, containerId, hostname = url.parts.virtualHost ?? url.host } = settings;
     const engine = new Engine({
       sasl: mechanisms && { mechanisms, hostname },
@@ -95,6 +94,7 @@ export class Wire {
       idleTimeout: idleTimeout === Infinity ? 0 : idleTimeout,
       trace: trace === true ? console.error : trace || undefined,
     });
+    const stream = await openCarrier(url, settings, cancelled, () => engine.inputRoom);
     const wire = new Wire(url, settings, engine, new EngineDriver(engine, stream, ACCEPT_DELAY));
     stream.on('error', (cause) => engine.fail(carrierError(url, cause, engine.connection.isActive)));
     engine.connection.open({

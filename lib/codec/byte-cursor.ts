@@ -1,10 +1,11 @@
+import { Buffer } from 'node:buffer';
 import { DecodeError } from './errors.js';
+import { NO_BYTES, viewOf } from './views.js';
 
 /** Bytes in one piece, or in several that are read as one. */
 export type Chunks = Buffer | readonly Buffer[];
 
 const NO_CHUNKS: readonly Buffer[] = [];
-const NO_BYTES = Buffer.alloc(0);
 
 export function byteLengthOf(bytes: Chunks): number {
   return Buffer.isBuffer(bytes) ? bytes.length : bytes.reduce((sum, chunk) => sum + chunk.length, 0);
@@ -26,10 +27,14 @@ export class ByteCursor {
   private chunks = NO_CHUNKS;
   private chunkIndex = 0;
   private chunkStart = 0;
+  /** The memory behind `buffer`, once a view has needed it: asking a Buffer for it is a call into the runtime. */
+  private memory: ArrayBufferLike | undefined = undefined;
+  private memoryOffset = 0;
 
   constructor(input: Chunks = NO_BYTES) {
     if (Buffer.isBuffer(input)) {
-      this.reset(input, 0, input.length);
+      this.buffer = input;
+      this.end = this.total = input.length;
     } else {
       this.chunks = input;
       this.total = byteLengthOf(input);
@@ -38,7 +43,10 @@ export class ByteCursor {
 
   /** Points the cursor at part of one buffer. Offsets are then positions in that buffer. */
   reset(buffer: Buffer, start: number, end: number): void {
-    this.buffer = buffer;
+    if (buffer !== this.buffer) {
+      this.buffer = buffer;
+      this.memory = undefined;
+    }
     this.position = start;
     this.end = this.total = end;
   }
@@ -60,8 +68,8 @@ export class ByteCursor {
   }
 
   uint8(): number {
-    const at = this.consume(1);
-    return this.buffer[at];
+    if (this.position >= this.end) this.gather(1);
+    return this.buffer[this.position++];
   }
 
   uint16(): number {
@@ -82,7 +90,11 @@ export class ByteCursor {
 
   bytes(size: number): Buffer {
     const at = this.consume(size);
-    return this.buffer.subarray(at, at + size);
+    if (!this.memory) {
+      this.memory = this.buffer.buffer;
+      this.memoryOffset = this.buffer.byteOffset;
+    }
+    return viewOf(this.memory, this.memoryOffset + at, size);
   }
 
   skip(size: number): void {
@@ -126,6 +138,7 @@ export class ByteCursor {
     }
     this.position = offset - this.base;
     this.end = this.buffer.length;
+    this.memory = undefined;
   }
 
   private chunkAt(offset: number): Buffer {

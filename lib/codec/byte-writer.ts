@@ -1,11 +1,12 @@
-const SLAB_SIZE = 64 * 1024;
-const NO_BYTES = Buffer.alloc(0);
+import { giveBackSlabOf, isSingleUse, takeSlab } from './slabs.js';
+import { NO_BYTES, viewOf } from './views.js';
 
 /** Appends bytes to a slab. `take` hands out what was written without a copy and goes on in the rest of the slab. */
 export class ByteWriter {
   buffer: Buffer = NO_BYTES;
   position = 0;
   private start = 0;
+  private memory: ArrayBufferLike = NO_BYTES.buffer;
 
   /** Bytes written since the last `take`. Unlike `position`, it stays valid when the slab is replaced. */
   get length(): number {
@@ -18,13 +19,7 @@ export class ByteWriter {
   }
 
   reserve(size: number): void {
-    if (this.position + size <= this.buffer.length) return;
-    const length = this.length;
-    const larger = Buffer.allocUnsafeSlow(Math.max(SLAB_SIZE, length * 2, length + size + 1024));
-    this.buffer.copy(larger, 0, this.start, this.position);
-    this.buffer = larger;
-    this.start = 0;
-    this.position = length;
+    if (this.position + size > this.buffer.length) this.grow(size);
   }
 
   /** Makes room for `size` bytes and returns where they go in `buffer`. */
@@ -101,13 +96,28 @@ export class ByteWriter {
   }
 
   take(): Buffer {
-    const written = this.buffer.subarray(this.start, this.position);
+    const written = viewOf(this.memory, this.start, this.length);
     this.start = this.position;
-    if (this.buffer.length > 4 * SLAB_SIZE) {
-      // A slab that grew for one large value must not outlive it.
-      this.buffer = NO_BYTES;
-      this.start = this.position = 0;
-    }
+    if (isSingleUse(this.buffer.length)) this.moveTo(NO_BYTES);
     return written;
+  }
+
+  /** Lets later bytes go where `taken` lies, which may still be in the processor's cache. Nothing may read it any more. */
+  recycle(taken: Buffer): void {
+    const isLatest =
+      this.length === 0 && taken.byteOffset + taken.length === this.start && taken.buffer === this.memory;
+    if (isLatest) this.start = this.position = taken.byteOffset;
+    else giveBackSlabOf(taken);
+  }
+
+  private grow(size: number): void {
+    this.moveTo(takeSlab(Math.max(this.length * 2, this.length + size + 1024)));
+  }
+
+  private moveTo(slab: Buffer): void {
+    this.position = this.buffer.copy(slab, 0, this.start, this.position);
+    this.start = 0;
+    this.buffer = slab;
+    this.memory = slab.buffer;
   }
 }

@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { ByteCursor } from './byte-cursor.js';
+import { ByteCursor, type Chunks } from './byte-cursor.js';
 import { Decimal } from './decimal.js';
 import { Described, type DescribedType } from './described.js';
 import { DecodeError } from './errors.js';
@@ -35,6 +35,10 @@ export class ValueReader extends ByteCursor {
   compoundEnd = 0;
   private depth = 0;
   private zeroWidthElements = 0;
+
+  constructor(input?: Chunks) {
+    super(input);
+  }
 
   override reset(buffer: Buffer, start: number, end: number): void {
     super.reset(buffer, start, end);

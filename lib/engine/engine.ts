@@ -91,6 +91,11 @@ export class Engine {
     return { framesRead, bytesRead, framesWritten: output.frames, bytesWritten: output.bytes };
   }
 
+  /** @internal Where the next bytes for `ingest` are best read to, if it matters. */
+  get inputRoom(): Buffer | undefined {
+    return this.state === 'running' ? this.reader.room : undefined;
+  }
+
   /** Sends a client's first protocol header. Opening the connection does this too. */
   start(): void {
     if (this.#options.role !== 'server') this.negotiation.announce();
@@ -124,6 +129,11 @@ export class Engine {
     const bytes = this.output.take();
     this.wakeSenders();
     return bytes;
+  }
+
+  /** @internal Hands back what `takeOutput` gave, to be written over. */
+  recycleOutput(bytes: Buffer): void {
+    this.output.recycle(bytes);
   }
 
   /** Tells whether the carrier can take more. While it cannot, transfers wait and other frames still go. */
@@ -183,10 +193,10 @@ export class Engine {
   private onFrame(channel: number, body: FrameBody | undefined, payload: Buffer | undefined): void {
     this.framesRead++;
     if (this.pipeline.isEmpty) return this.route(channel, body, payload);
-    this.pipeline.pass('onRead', { channel, body, payload }, (frame) =>
-      this.route(frame.channel, frame.body, frame.payload),
-    );
+    this.pipeline.pass('onRead', { channel, body, payload }, this.routeFrame);
   }
+
+  private readonly routeFrame = ({ channel, body, payload }: Frame): void => this.route(channel, body, payload);
 
   private route(channel: number, body: FrameBody | undefined, payload: Buffer | undefined): void {
     if (!body || this.state !== 'running') return;

@@ -83,6 +83,10 @@ export class FrameOutput {
     return this.#writer.length > 0 ? this.#writer.take() : undefined;
   }
 
+  recycle(taken: Buffer): void {
+    this.#writer.recycle(taken);
+  }
+
   /** Ignores all later frames. What was written can still be taken. */
   close(): void {
     this.isClosed = true;

@@ -1,10 +1,9 @@
+import { NO_BYTES } from '../codec/views.js';
 import type { Attach, Flow, Transfer } from '../frames/performatives.js';
 import { IncomingDelivery } from './deliveries.js';
 import type { EndpointHandler } from './endpoint.js';
 import { LinkEndpoint } from './link-endpoint.js';
 import { serialAdd, serialDistance } from './serial.js';
-
-const NO_TAG = Buffer.alloc(0);
 
 /** The events of a receiving link. */
 export interface ReceiverHandler extends EndpointHandler {
@@ -29,6 +28,7 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
   creditTolerance = 0;
   /** The most that the sender can rightly think it has: credit that was taken back may be in use already. */
   private allowance = 0;
+  private sizeLimit: number | undefined = undefined;
   private current: IncomingDelivery | undefined = undefined;
 
   /** Sets how many more messages the sender may send. All changes before the output is taken make one flow frame. */
@@ -111,7 +111,7 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
       return undefined;
     }
     this.useCredit(1);
-    const tag = typeof deliveryTag === 'object' ? deliveryTag : NO_TAG;
+    const tag = typeof deliveryTag === 'object' ? deliveryTag : NO_BYTES;
     const delivery = new IncomingDelivery(this, deliveryId, tag, messageFormat ?? 0, state, false);
     unsettled.add(delivery);
     return delivery;
@@ -119,8 +119,8 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
 
   private store(delivery: IncomingDelivery, payload: Buffer): boolean {
     delivery.size += payload.length;
-    const limit = this.local?.maxMessageSize;
-    if (limit && delivery.size > Number(limit)) {
+    const limit = (this.sizeLimit ??= Number(this.local?.maxMessageSize || Infinity));
+    if (delivery.size > limit) {
       this.fault('amqp:link:message-size-exceeded', `A message exceeds the limit of ${limit} bytes`);
       return false;
     }

@@ -60,6 +60,11 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
     return this.localState === 'open' && this.unfinished?.more === true && !this.unfinished.rest;
   }
 
+  /** @internal Whether part of the delivery has yet to go out, so that its payload is still needed. */
+  isSending(delivery: OutgoingDelivery): boolean {
+    return this.unfinished?.delivery === delivery;
+  }
+
   /** Sends a message, split to the peer's frame size. What the window does not admit at once follows by itself. */
   send(payload: Buffer, options: TransferOptions = NO_OPTIONS): OutgoingDelivery {
     if (!this.isSendable) throw new IllegalStateError('The link cannot send now: wait for onSendable');

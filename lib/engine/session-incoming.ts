@@ -2,6 +2,7 @@ import { ACCEPTED, type DeliveryState, type Disposition } from '../frames/perfor
 import type { IncomingDelivery } from './deliveries.js';
 import { DeliveryTable } from './delivery-table.js';
 import type { Deferred, FrameOutput } from './frame-output.js';
+import { IdRanges } from './id-ranges.js';
 import type { ReceiverLink } from './receiver-link.js';
 import { serialAdd } from './serial.js';
 import type { SessionEndpoint } from './session-endpoint.js';
@@ -14,7 +15,7 @@ export class SessionIncoming implements Deferred {
   private window = 0;
   private isPaused = false;
   private isDeferred = false;
-  private readonly acceptedIds: number[] = [];
+  private readonly accepted = new IdRanges();
   private readonly flowsDue = new Set<ReceiverLink>();
 
   constructor(
@@ -56,7 +57,7 @@ export class SessionIncoming implements Deferred {
 
   dispose(id: number, state: DeliveryState | undefined, settled: boolean): void {
     if (settled && state?.kind === 'accepted') {
-      this.acceptedIds.push(id);
+      this.accepted.add(id);
       this.defer(true);
     } else {
       this.session.write({ kind: 'disposition', role: 'receiver', first: id, settled, state });
@@ -77,7 +78,7 @@ export class SessionIncoming implements Deferred {
     if (!this.isDeferred) return;
     this.isDeferred = false;
     if (this.session.localState !== 'open') return;
-    if (this.acceptedIds.length > 0) this.writeAccepted();
+    if (!this.accepted.isEmpty) this.writeAccepted();
     if (this.flowsDue.size > 0) {
       for (const link of this.flowsDue) link.writeFlow();
       this.flowsDue.clear();
@@ -100,18 +101,10 @@ export class SessionIncoming implements Deferred {
     this.output.notify(canWait);
   }
 
-  /** One disposition for each run of consecutive ids. */
   private writeAccepted(): void {
-    const ids = this.acceptedIds;
-    if (ids.some((id, index) => index > 0 && id < ids[index - 1])) ids.sort((a, b) => a - b);
-    let first = ids[0];
-    for (let index = 0; index < ids.length; index++) {
-      const last = ids[index];
-      if (index + 1 < ids.length && ids[index + 1] === last + 1) continue;
+    for (const { first, last } of this.accepted.take()) {
       const range = { kind: 'disposition', role: 'receiver', first, last, settled: true, state: ACCEPTED } as const;
       this.output.write(this.session.channel, range);
-      if (index + 1 < ids.length) first = ids[index + 1];
     }
-    ids.length = 0;
   }
 }

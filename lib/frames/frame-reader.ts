@@ -9,6 +9,11 @@ import { HEADER_SIZE, readProtocolHeader, type Protocol } from './protocol-heade
 /** "AMQP" read as a frame size. It is over a gigabyte, so it can only be a protocol header. */
 const HEADER_MAGIC = 0x414d5150;
 
+/** From this size on, a frame's missing part is worth a read of its own. */
+const LARGE_FRAME = 16 * 1024;
+/** Room behind a large frame for the head of the next, so that one read also tells that one's size. */
+const READ_AHEAD = 64;
+
 /** What a {@link FrameReader} finds. */
 export interface FrameHandler {
   onHeader(protocol: Protocol): void;
@@ -22,6 +27,8 @@ export class FrameReader {
   /** A header or frame that began in an earlier chunk. It is eight bytes long until its size is known. */
   private partial: Buffer | undefined = undefined;
   private filled = 0;
+  /** Of a large frame: its memory and the room behind it. */
+  private roomy: Buffer | undefined = undefined;
 
   constructor(
     private readonly handler: FrameHandler,
@@ -35,6 +42,11 @@ export class FrameReader {
     return this.partial?.subarray(0, this.filled);
   }
 
+  /** @internal Inside a large frame: where its next bytes belong. Read there before `push`, they need no copy. */
+  get room(): Buffer | undefined {
+    return this.roomy?.subarray(this.filled);
+  }
+
   /** Takes the next bytes, cut anywhere. After it has thrown, the stream cannot be read further. */
   push(chunk: Buffer): void {
     let at = this.partial ? this.complete(this.partial, chunk) : 0;
@@ -42,8 +54,7 @@ export class FrameReader {
       const left = chunk.length - at;
       const size = left < HEADER_SIZE ? HEADER_SIZE : this.sizeAt(chunk, at);
       if (size > left) {
-        this.partial = Buffer.allocUnsafe(size);
-        this.filled = chunk.copy(this.partial, 0, at);
+        this.filled = chunk.copy(this.expect(size), 0, at);
         return;
       }
       this.dispatch(chunk, at, at + size);
@@ -58,14 +69,19 @@ export class FrameReader {
     if (this.filled < partial.length) return used;
     const size = this.sizeAt(partial, 0);
     if (size > partial.length) {
-      this.partial = Buffer.allocUnsafe(size);
-      partial.copy(this.partial);
-      used += this.complete(this.partial, chunk.subarray(used));
+      const whole = this.expect(size);
+      partial.copy(whole);
+      used += this.complete(whole, chunk.subarray(used));
     } else {
-      this.partial = undefined;
+      this.partial = this.roomy = undefined;
       this.dispatch(partial, 0, size);
     }
     return used;
+  }
+
+  private expect(size: number): Buffer {
+    this.roomy = size < LARGE_FRAME ? undefined : Buffer.allocUnsafe(size + READ_AHEAD);
+    return (this.partial = this.roomy?.subarray(0, size) ?? Buffer.allocUnsafe(size));
   }
 
   private sizeAt(bytes: Buffer, at: number): number {
@@ -94,7 +110,7 @@ export class FrameReader {
     this.handler.onFrame(
       channel,
       body,
-      body.kind === 'transfer' ? bytes.subarray(this.reader.position, end) : undefined,
+      body.kind === 'transfer' ? this.reader.bytes(this.reader.remaining) : undefined,
     );
   }
 

@@ -27,6 +27,14 @@ function flag(reader: ValueReader): boolean | undefined {
   throw unexpectedCode(code, 'boolean');
 }
 
+function binary(reader: ValueReader): Buffer | undefined {
+  const code = reader.uint8();
+  if (code === Code.binary8) return reader.bytes(reader.uint8());
+  if (code === Code.binary32) return reader.bytes(reader.uint32());
+  if (code === Code.null) return undefined;
+  throw unexpectedCode(code, 'binary');
+}
+
 function state(reader: ValueReader): DeliveryState | undefined {
   if (reader.remaining >= 4) {
     if (reader.uint32() === ENCODED_ACCEPTED) return ACCEPTED;
@@ -47,7 +55,7 @@ export function readTransfer(reader: ValueReader): Transfer {
     kind: 'transfer',
     handle: mandatory(count > 0 ? uint(reader) : undefined, 'transfer', 'handle'),
     deliveryId: count > 1 ? uint(reader) : undefined,
-    deliveryTag: count > 2 ? (readField(reader, 'binary') as Buffer | undefined) : undefined,
+    deliveryTag: count > 2 ? binary(reader) : undefined,
     messageFormat: count > 3 ? uint(reader) : undefined,
     settled: count > 4 ? flag(reader) : undefined,
     more: count > 5 && flag(reader) === true,

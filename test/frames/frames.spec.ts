@@ -1,7 +1,15 @@
 import { expect, test } from '@jest/globals';
 import { ValueReader } from '../../lib/codec/value-reader.js';
-import { describeFrame, encodeFrame, FrameReader, ProtocolError, type FrameBody } from '../../lib/engine/index.js';
+import {
+  describeFrame,
+  encodeFrame,
+  FrameReader,
+  PROTOCOL_HEADERS,
+  ProtocolError,
+  type FrameBody,
+} from '../../lib/engine/index.js';
 import { readComposite, readSchema } from '../../lib/frames/composite.js';
+import { bodyOf, digestOf } from '../support/bodies.js';
 import { readFrames } from '../support/frames.js';
 import { cut, cuts, fc, hex } from '../support/property.js';
 
@@ -145,4 +153,30 @@ test("a described frame hides secrets, and a peer's text stays on one line", () 
   expect(text[8]).toBe(
     '[8] detach handle=1 closed=true error={"condition":"a:b","description":"why","info":{"key":1}}',
   );
+});
+
+test('bytes that are read into the room that the reader offers give the same frames, however they are cut', () => {
+  const sizes = fc.array(fc.constantFrom(0, 5, 30, 16_300, 16_400, 40_000), { minLength: 1, maxLength: 6 });
+  const reads = fc.array(fc.constantFrom(3, 9, 70, 5000, 100_000), { minLength: 1 });
+  let roomsUsed = 0;
+  fc.assert(
+    fc.property(sizes, reads, (payloadSizes, readSizes) => {
+      const sent = payloadSizes.map((size, n) => bodyOf(n, size + 1));
+      const frames = sent.map((payload) => encodeFrame({ channel: 0, body: { kind: 'transfer', handle: 0 }, payload }));
+      const wire = Buffer.concat([PROTOCOL_HEADERS.amqp, ...frames]);
+      const received: unknown[] = [];
+      const reader = new FrameReader({ onHeader() {}, onFrame: (_, __, payload) => received.push(payload) });
+      for (let at = 0, read = 0; at < wire.length; read++) {
+        if (reader.room) roomsUsed++;
+        const size = readSizes[read % readSizes.length];
+        const room = reader.room ?? Buffer.alloc(size);
+        const count = wire.copy(room, 0, at, at + size);
+        reader.push(room.subarray(0, count));
+        at += count;
+      }
+      expect(received.map(digestOf)).toEqual(sent.map(digestOf));
+    }),
+    { numRuns: 60 },
+  );
+  expect(roomsUsed).toBeGreaterThan(0);
 });

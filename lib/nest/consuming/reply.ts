@@ -4,14 +4,13 @@ import { encodePayload } from '../../client/payload/payload-encoder.js';
 import { EncodeError } from '../../codec/errors.js';
 import type { Message } from '../../codec/message.js';
 import { mergeEntries } from '../../codec/typing.js';
+import { NO_BYTES } from '../../codec/views.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { INTERNAL_ERROR } from '../errors/error-replies.js';
 import { ReplyFlag, toOutgoing, type Packet } from '../packets.js';
 import { observed } from '../producing/observed-send.js';
 import type { TransactionScope, Transmit } from '../transactions/transaction-scope.js';
 import type { Job } from './job.js';
-
-const NO_BYTES = Buffer.alloc(0);
 
 export interface ReplyChannel {
   readonly runtime: AmqpRuntime;

@@ -5,25 +5,24 @@ export interface Enrolled {
 
 /** A set for items that come and go with every message. Under such churn a Set keeps its past items alive for long. */
 export class Roster<Item extends Enrolled> {
-  private readonly items: Item[] = [];
-
-  get size(): number {
-    return this.items.length;
-  }
+  size = 0;
+  /** It keeps its length: an array that is popped gives up its memory, and takes new memory at the next push. */
+  private readonly items: (Item | undefined)[] = [];
 
   /** A copy, in no particular order. */
   get all(): Item[] {
-    return [...this.items];
+    return this.items.slice(0, this.size) as Item[];
   }
 
   add(item: Item): void {
-    if (item.rosterIndex < 0) item.rosterIndex = this.items.push(item) - 1;
+    if (item.rosterIndex < 0) this.items[(item.rosterIndex = this.size++)] = item;
   }
 
   delete(item: Item): void {
     if (item.rosterIndex < 0) return;
-    const last = this.items.pop()!;
-    if (last !== item) this.items[(last.rosterIndex = item.rosterIndex)] = last;
+    const last = this.items[--this.size]!;
+    this.items[(last.rosterIndex = item.rosterIndex)] = last;
+    this.items[this.size] = undefined;
     item.rosterIndex = -1;
   }
 }
