@@ -7,7 +7,7 @@ import { decodeMessage, encodeMessage } from '../../lib/engine/index.js';
 import { bodyOf, digestOf, passMixedBodies } from '../support/bodies.js';
 import { open, scripted, startBroker, take } from '../support/broker.js';
 import { makeCertificates } from '../support/certificates.js';
-import { range } from '../support/events.js';
+import { range, turn } from '../support/events.js';
 import { fc } from '../support/property.js';
 
 const LARGE = 400_000;
@@ -42,6 +42,24 @@ test("a user's stream may keep the buffers that it was given", async () => {
   await passMixedBodies(await open((await startBroker()).url, { createStream }), 26);
   expect(kept.length).toBeGreaterThan(5);
   expect(kept.filter(({ bytes, digest }) => digestOf(bytes) !== digest)).toHaveLength(0);
+});
+
+test.each([100, 70_000, LARGE])('writes of %d bytes that wait in a socket are not written over', async (size) => {
+  const { url, port } = await startBroker();
+  const socket = connectTcp(port, '127.0.0.1');
+  const sender = await (await open(url, { createStream: () => socket })).openSender({ queue: 'q' });
+  await sender.send({ body: bodyOf(0, size) });
+  socket.cork();
+  const sends: Promise<void>[] = [];
+  for (const n of [1, 2, 3]) {
+    sends.push(sender.send({ body: bodyOf(n, size) }));
+    await turn();
+    churn();
+  }
+  socket.uncork();
+  await Promise.all(sends);
+  const received = await take(url, 'q', 4);
+  expect(received.map(({ body }) => digestOf(body))).toEqual(range(4).map((n) => digestOf(bodyOf(n, size))));
 });
 
 test("the bytes given to sendEncoded stay the caller's", async () => {
