@@ -18,7 +18,7 @@ export function readInPlace(findRoom: RoomFinder, onChunk: (chunk: Buffer) => vo
     buffer() {
       room = findRoom();
       if (room) return room;
-      if (SLAB_SIZE - used < SLAB_SIZE / 4) {
+      if (SLAB_SIZE - used < SLAB_SIZE / 8) {
         slab = Buffer.allocUnsafeSlow(SLAB_SIZE).buffer;
         used = 0;
       }

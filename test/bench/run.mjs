@@ -89,17 +89,18 @@ const suites = {
         });
       }
     }
-    entries['floor, no Nest'] = () =>
+    const floor = (withNest) => () =>
       withQueues(node.url, ['bench'], 'classic', async () => {
         await runContender({ ...BASE, ...OURS, scenario: 'send' });
-        return { receive: await runContender({ ...BASE, program: 'contender-floor', scenario: 'receive' }) };
+        return { receive: await runContender({ ...BASE, program: 'contender-floor', scenario: 'receive', withNest }) };
       });
+    Object.assign(entries, { 'floor, Nest 12': floor(true), 'floor, no Nest': floor(false) });
     const results = await interleave(rounds, entries).finally(() => rmSync(folder, { recursive: true }));
     printResults('Nest transports', (charted.nest = results));
-    printRatios(
-      results,
-      [11, 12].map((version) => [`ours, Nest ${version}`, `Transport.RMQ, Nest ${version}`]),
-    );
+    printRatios(results, [
+      ...[11, 12].map((version) => [`ours, Nest ${version}`, `Transport.RMQ, Nest ${version}`]),
+      ['floor, Nest 12', 'Transport.RMQ, Nest 12'],
+    ]);
   },
 
   async codec() {
