@@ -208,9 +208,12 @@ export class Outbox implements SendOwner {
     send.isInFlight = false;
     this.inFlight--;
     if (send === this.onTrial) this.onTrial = undefined;
-    if (state?.kind === 'accepted' && !delivery.link.isSending(delivery)) send.recyclePayload();
-    if (state?.kind === 'accepted') this.finish(send);
-    else if (!send.isDone) this.onRefused(send, refusalError(this.owner.label, state));
+    if (state?.kind === 'accepted') {
+      if (!delivery.link.isSending(delivery)) send.recyclePayload();
+      this.finish(send);
+    } else if (!send.isDone) {
+      this.onRefused(send, refusalError(this.owner.label, state));
+    }
     if (this.waiting.peek()?.isSuspect || send.isSuspect) this.pump();
   }
 

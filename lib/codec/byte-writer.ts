@@ -98,7 +98,7 @@ export class ByteWriter {
   take(): Buffer {
     const written = viewOf(this.memory, this.start, this.length);
     this.start = this.position;
-    if (isSingleUse(this.buffer.length)) this.moveTo(NO_BYTES);
+    if (isSingleUse(this.buffer.length)) this.moveTo(NO_BYTES.buffer);
     return written;
   }
 
@@ -114,10 +114,11 @@ export class ByteWriter {
     this.moveTo(takeSlab(Math.max(this.length * 2, this.length + size + 1024)));
   }
 
-  private moveTo(slab: Buffer): void {
-    this.position = this.buffer.copy(slab, 0, this.start, this.position);
+  private moveTo(slab: ArrayBufferLike): void {
+    const buffer = viewOf(slab, 0, slab.byteLength);
+    this.position = this.buffer.copy(buffer, 0, this.start, this.position);
     this.start = 0;
-    this.buffer = slab;
-    this.memory = slab.buffer;
+    this.buffer = buffer;
+    this.memory = slab;
   }
 }

@@ -42,8 +42,35 @@ export const enum Code {
   array32 = 0xf0,
 }
 
+/** The name of a primitive AMQP type. */
+export type AmqpType =
+  | 'null'
+  | 'boolean'
+  | 'ubyte'
+  | 'ushort'
+  | 'uint'
+  | 'ulong'
+  | 'byte'
+  | 'short'
+  | 'int'
+  | 'long'
+  | 'float'
+  | 'double'
+  | 'decimal32'
+  | 'decimal64'
+  | 'decimal128'
+  | 'char'
+  | 'timestamp'
+  | 'uuid'
+  | 'binary'
+  | 'string'
+  | 'symbol'
+  | 'list'
+  | 'map'
+  | 'array';
+
 /** Every encoding of each type. The first one can hold any value of the type. */
-const ENCODINGS = {
+const ENCODINGS: Record<AmqpType, Code[]> = {
   null: [Code.null],
   boolean: [Code.boolean, Code.true, Code.false],
   ubyte: [Code.ubyte],
@@ -69,9 +96,6 @@ const ENCODINGS = {
   map: [Code.map32, Code.map8],
   array: [Code.array32, Code.array8],
 };
-
-/** The name of a primitive AMQP type. */
-export type AmqpType = keyof typeof ENCODINGS;
 
 export const TYPE_OF_CODE = new Array<AmqpType | undefined>(256).fill(undefined);
 for (const [type, codes] of Object.entries(ENCODINGS)) {

@@ -12,9 +12,9 @@ export function isSingleUse(slabSize: number): boolean {
 }
 
 /** Memory for at least `size` bytes. Fresh memory costs page faults and collections, so a large one may be a spare. */
-export function takeSlab(size: number): Buffer {
+export function takeSlab(size: number): ArrayBufferLike {
   const spare = size > SLAB_SIZE ? takeSpare(size) : undefined;
-  return spare ? Buffer.from(spare) : Buffer.allocUnsafeSlow(Math.max(SLAB_SIZE, size));
+  return spare ?? Buffer.allocUnsafeSlow(Math.max(SLAB_SIZE, size)).buffer;
 }
 
 /** Offers the memory of what a writer handed out for another use. Nothing may read `piece` afterwards. */

@@ -1,4 +1,4 @@
-import { expect, test } from '@jest/globals';
+import { expect, jest, test } from '@jest/globals';
 import { AuthenticationError, saslAnonymous, saslPlain, saslScramSha256, saslXoauth2 } from '../../lib/engine/index.js';
 import { enginePair } from '../support/engines.js';
 
@@ -21,6 +21,18 @@ test('the first of our mechanisms that is offered is used, and the trace hides i
   );
   expect([client.connection.isActive, seen]).toEqual([true, ['PLAIN \0u\0hunter2']]);
   expect(trace[1]).toBe('-> [0] sasl-init mechanism="PLAIN" initialResponse="<hidden>"');
+});
+
+test('AMQP_TRACE=1 writes the same trace to standard error', () => {
+  const written = jest.spyOn(console, 'error').mockImplementation(() => {});
+  const environment = jest.replaceProperty(process, 'env', { ...process.env, AMQP_TRACE: '1' });
+  const { trace } = login([saslPlain('u', 'hunter2')], ['PLAIN']);
+  environment.restore();
+  // The client has a trace of its own, so these lines are the server's.
+  const lines = written.mock.calls.map(([line]) => line);
+  written.mockRestore();
+  expect(lines).toContain(trace[1].replace('->', '<-'));
+  expect(lines.join()).not.toContain('hunter2');
 });
 
 test('a refusal and a lack of common mechanisms are authentication errors', () => {
