@@ -1,5 +1,6 @@
 import type { AmqpError } from '../codec/errors.js';
 import type { OutgoingDelivery } from '../engine/deliveries.js';
+import { sizeLimitOf } from '../engine/link-endpoint.js';
 import type { SenderLink, TransferOptions } from '../engine/sender-link.js';
 import type { DeliveryState } from '../frames/performatives.js';
 import type { ConnectionKeeper } from './connection-keeper.js';
@@ -68,7 +69,7 @@ export class Outbox implements SendOwner {
   attach(link: SenderLink, wire: Wire): void {
     this.link = link;
     this.wire = wire;
-    this.sizeLimit = Number(link.remote?.maxMessageSize || Infinity);
+    this.sizeLimit = sizeLimitOf(link.remote);
     link.handler.onSendable = () => this.pump();
     link.handler.onUpdate = (delivery) => this.onUpdate(delivery);
     this.pump();

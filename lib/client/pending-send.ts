@@ -72,6 +72,7 @@ export class PendingSend extends Expiring {
 
   /** Lets another message use the payload's memory, now that the broker has all of it. */
   recyclePayload(): void {
+    // The size comes first, so that a small message is never asked for its memory: that is a call into the runtime.
     if (this.ownsPayload && this.payload && isSingleUse(this.size)) giveBackSlabOf(this.payload);
   }
 

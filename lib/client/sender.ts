@@ -2,6 +2,8 @@ import { EncodeError, type AmqpError } from '../codec/errors.js';
 import { BATCH_MESSAGE_FORMAT, encodeBatches } from '../codec/message-batch.js';
 import { encodeFooter, encodeMessage, encodeMessageHead } from '../codec/message-writer.js';
 import type { Message } from '../codec/message.js';
+import { NO_BYTES } from '../codec/views.js';
+import { sizeLimitOf } from '../engine/link-endpoint.js';
 import type { SenderLink } from '../engine/sender-link.js';
 import type { SenderSettleMode, Target } from '../frames/performatives.js';
 import { describeAddress, isQueue, type NodeAddress } from './address.js';
@@ -84,7 +86,7 @@ export class Sender extends Link<SenderLink> {
         body,
         footer: () => {
           const footer = options.footer?.() ?? head.footer;
-          return footer ? encodeFooter(footer, settings) : Buffer.alloc(0);
+          return footer ? encodeFooter(footer, settings) : NO_BYTES;
         },
         onProgress: () => this.outbox.renewDeadline(send),
         onWritten: () => (isSettled ? this.outbox.finish(send) : this.outbox.pump()),
@@ -102,7 +104,7 @@ export class Sender extends Link<SenderLink> {
     const { settings } = this.keeper;
     const { dialect } = await this.keeper.whenUp({ timeout: settings.sendTimeout, ...options });
     if (!dialect.features.batches) throw new UnsupportedError(`${dialect.name} does not read the batch message format`);
-    const limit = Math.min(Number(this.remote?.maxMessageSize || Infinity), settings.maxMessageSize);
+    const limit = Math.min(sizeLimitOf(this.remote), settings.maxMessageSize);
     const complete = messages.map((message) => this.connection.defaults.applyTo(message));
     const batchOptions = { ...options, messageFormat: BATCH_MESSAGE_FORMAT };
     await Promise.all(encodeBatches(complete, limit, settings).map((batch) => this.sendEncoded(batch, batchOptions)));

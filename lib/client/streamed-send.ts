@@ -1,5 +1,6 @@
 import { dataSectionPrefix } from '../codec/message-writer.js';
 import type { OutgoingDelivery } from '../engine/deliveries.js';
+import { sizeLimitOf } from '../engine/link-endpoint.js';
 import type { SenderLink, TransferOptions } from '../engine/sender-link.js';
 import { MessageTooLargeError } from './errors.js';
 import { PendingSend } from './pending-send.js';
@@ -54,7 +55,7 @@ export class StreamedSend extends PendingSend {
   }
 
   private async pump(link: SenderLink): Promise<void> {
-    const limit = Number(link.remote?.maxMessageSize || Infinity);
+    const limit = sizeLimitOf(link.remote);
     let size = this.size;
     const write = async (bytes: Buffer, more: boolean): Promise<void> => {
       size += bytes.length;

@@ -36,6 +36,7 @@ export class ValueReader extends ByteCursor {
   private depth = 0;
   private zeroWidthElements = 0;
 
+  // Spelled out, as the one that tsc would add spreads its arguments for every message.
   constructor(input?: Chunks) {
     super(input);
   }

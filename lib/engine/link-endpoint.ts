@@ -8,6 +8,11 @@ import type { SessionEndpoint } from './session-endpoint.js';
 /** The fields of this side's attach frame. */
 export type AttachFields = Omit<Attach, 'kind' | 'name' | 'handle' | 'role'>;
 
+/** The largest message that an attach allows, in bytes. Zero, like no value, means no limit. */
+export function sizeLimitOf(attach: AttachFields | undefined): number {
+  return Number(attach?.maxMessageSize || Infinity);
+}
+
 /** What sending and receiving links share. */
 export abstract class LinkEndpoint<Handler extends EndpointHandler> extends Endpoint<Handler, Attach> {
   abstract readonly role: Role;

@@ -2,7 +2,7 @@ import { NO_BYTES } from '../codec/views.js';
 import type { Attach, Flow, Transfer } from '../frames/performatives.js';
 import { IncomingDelivery } from './deliveries.js';
 import type { EndpointHandler } from './endpoint.js';
-import { LinkEndpoint } from './link-endpoint.js';
+import { LinkEndpoint, sizeLimitOf } from './link-endpoint.js';
 import { serialAdd, serialDistance } from './serial.js';
 
 /** The events of a receiving link. */
@@ -119,7 +119,7 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
 
   private store(delivery: IncomingDelivery, payload: Buffer): boolean {
     delivery.size += payload.length;
-    const limit = (this.sizeLimit ??= Number(this.local?.maxMessageSize || Infinity));
+    const limit = (this.sizeLimit ??= sizeLimitOf(this.local));
     if (delivery.size > limit) {
       this.fault('amqp:link:message-size-exceeded', `A message exceeds the limit of ${limit} bytes`);
       return false;

@@ -1,3 +1,5 @@
+import { NO_BYTES } from '../codec/views.js';
+
 /** The client's side of one SASL exchange. A method throws to refuse what the server sent. */
 export interface SaslMechanism {
   readonly name: string;
@@ -19,7 +21,7 @@ export function saslPlain(username: string, password: string): SaslMechanism {
 
 /** SASL EXTERNAL (RFC 4422): the identity is that of the TLS client certificate. */
 export function saslExternal(): SaslMechanism {
-  return { name: 'EXTERNAL', initialResponse: () => Buffer.alloc(0) };
+  return { name: 'EXTERNAL', initialResponse: () => NO_BYTES };
 }
 
 /** SASL XOAUTH2, with a bearer token. */
@@ -28,6 +30,6 @@ export function saslXoauth2(username: string, token: string): SaslMechanism {
     name: 'XOAUTH2',
     initialResponse: () => Buffer.from(`user=${username}\x01auth=Bearer ${token}\x01\x01`),
     // A challenge here reports an error, and an empty answer asks for the outcome.
-    respond: () => Buffer.alloc(0),
+    respond: () => NO_BYTES,
   };
 }

@@ -1,4 +1,5 @@
 import { createHash, createHmac, pbkdf2Sync, randomBytes, timingSafeEqual } from 'node:crypto';
+import { NO_BYTES } from '../codec/views.js';
 import { AuthenticationError } from './errors.js';
 import type { SaslMechanism } from './sasl-mechanisms.js';
 
@@ -56,7 +57,7 @@ export function saslScramSha256(
       if (!serverSignature) return prove(challenge.toString());
       // Some servers send their signature as a second challenge, others with the outcome.
       checkServer(challenge);
-      return Buffer.alloc(0);
+      return NO_BYTES;
     },
     verify(additionalData) {
       if (!isVerified) checkServer(additionalData);

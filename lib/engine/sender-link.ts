@@ -1,3 +1,4 @@
+import { NO_BYTES } from '../codec/views.js';
 import type { DeliveryState, Flow } from '../frames/performatives.js';
 import { OutgoingDelivery } from './deliveries.js';
 import type { EndpointHandler } from './endpoint.js';
@@ -106,7 +107,7 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
   /** Gives up the delivery that is under way. The peer discards what it has of it. */
   abort(): void {
     if (!this.unfinished) return;
-    Object.assign(this.unfinished, { rest: Buffer.alloc(0), more: false, isAborted: true });
+    Object.assign(this.unfinished, { rest: NO_BYTES, more: false, isAborted: true });
     this.unfinished.delivery.settled = true;
     this.session.outgoing.unsettled.delete(this.unfinished.delivery.id);
     this.continueDelivery();

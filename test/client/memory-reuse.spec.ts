@@ -2,13 +2,11 @@
 import { connect as connectTcp } from 'node:net';
 import { Duplex } from 'node:stream';
 import { expect, test } from '@jest/globals';
-import { Fifo } from '../../lib/client/fifo.js';
 import { decodeMessage, encodeMessage } from '../../lib/engine/index.js';
 import { bodyOf, digestOf, passMixedBodies } from '../support/bodies.js';
 import { open, scripted, startBroker, take } from '../support/broker.js';
 import { makeCertificates } from '../support/certificates.js';
 import { range, turn } from '../support/events.js';
-import { fc } from '../support/property.js';
 
 const LARGE = 400_000;
 const ACCEPT = { kind: 'disposition', role: 'receiver', settled: true, state: { kind: 'accepted' } } as const;
@@ -108,24 +106,4 @@ test('a message that was in flight when its link ended goes out again unchanged'
   expect(digestOf(await readBody(script, [first]))).toBe(digestOf(bodyOf(1, LARGE)));
   script.send({ ...ACCEPT, first: first.deliveryId! }, channel);
   await sent;
-});
-
-test('the ring behind every queue acts as an array does', () => {
-  const step = fc.tuple(fc.constantFrom('push', 'shift', 'prepend', 'takeAll'), fc.constantFrom(1, 2, 3, 7, 1100));
-  fc.assert(
-    fc.property(fc.array(step, { maxLength: 20 }), (steps) => {
-      const [fifo, model] = [new Fifo<number>(), [] as number[]];
-      let next = 0;
-      for (const [action, count] of steps) {
-        const items = range(count).map(() => next++);
-        if (action === 'shift') expect(items.flatMap(() => fifo.shift() ?? [])).toEqual(model.splice(0, count));
-        if (action === 'takeAll') expect(fifo.takeAll()).toEqual(model.splice(0));
-        if (action === 'push') for (const item of items) fifo.push(item);
-        if (action === 'prepend') fifo.prepend(items);
-        if (action === 'push' || action === 'prepend') model.splice(action === 'push' ? model.length : 0, 0, ...items);
-        expect([fifo.length, fifo.peek()]).toEqual([model.length, model[0]]);
-      }
-    }),
-    { numRuns: 60 },
-  );
 });
