@@ -19,7 +19,7 @@ const project = (displayName, folders) => ({
 export default {
   testTimeout: 30_000,
   projects: [
-    project('local', ['codec', 'frames', 'engine', 'client', 'nest', 'testing', 'transport']),
+    project('local', ['timing', 'codec', 'frames', 'engine', 'client', 'payload', 'nest', 'testing', 'transport']),
     // test/transport runs twice: on the embedded broker above, and on the broker at AMQP_URL here.
     { ...project('brokers', ['transport', 'brokers']), globals: { ON_REAL_BROKER: true } },
     project('vectors', ['vectors']),

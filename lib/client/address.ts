@@ -1,6 +1,16 @@
 import { quoted } from '../codec/printable.js';
 import { ConfigurationError } from './errors.js';
-import { anything, checkOptions, either, isObject, object, oneOf, rule, text, type Rule } from './option-rules.js';
+import {
+  anything,
+  checkOptions,
+  either,
+  isObject,
+  object,
+  oneOf,
+  rule,
+  text,
+  type Rule,
+} from './options/option-rules.js';
 
 /** How RabbitMQ 4 declares a missing queue. Other brokers refuse these options. */
 export interface QueueDeclaration {

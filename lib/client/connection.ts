@@ -2,10 +2,13 @@ import type { AmqpError } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
 import type { EngineCounters } from '../engine/engine.js';
 import type { Open } from '../frames/performatives.js';
+import { Deadlines, type Expiring } from '../timing/deadlines.js';
+import { budget, finishesWithin, ignore, type WaitOptions } from '../timing/waiting.js';
 import { toNodeAddress, type Address, type NodeAddress } from './address.js';
-import { ConnectionKeeper } from './connection-keeper.js';
-import { Deadlines } from './deadlines.js';
-import { MessageDefaults } from './message-defaults.js';
+import { ConnectionKeeper } from './connecting/connection-keeper.js';
+import { resolveOptions, type ConnectionSettings, type ConnectOptions } from './connection-options.js';
+import { startDialect } from './dialects/dialect-context.js';
+import type { Dialect } from './dialects/dialect.js';
 import {
   callback,
   checkOptions,
@@ -17,14 +20,15 @@ import {
   oneOf,
   text,
   type Rules,
-} from './option-rules.js';
-import { resolveOptions, type ConnectionState, type ConnectOptions, type Settings } from './options.js';
-import type { SendObserver, SendOptions } from './pending-send.js';
-import { Receiver, type ReceiverOptions } from './receiver.js';
-import { SenderCache } from './sender-cache.js';
-import { Sender, type SenderOptions } from './sender.js';
-import { Transaction } from './transaction.js';
-import { budget, finishesWithin, ignore, type WaitOptions } from './waiting.js';
+} from './options/option-rules.js';
+import type { ConnectionState } from './options/settings.js';
+import { Receiver, type ReceiverOptions } from './receiving/receiver.js';
+import { MessageDefaults } from './sending/message-defaults.js';
+import type { SendObserver, SendOptions } from './sending/pending-send.js';
+import { SenderCache } from './sending/sender-cache.js';
+import { Sender, type SenderOptions } from './sending/sender.js';
+import { CoordinatorPool } from './transactions/coordinator-pool.js';
+import { Transaction } from './transactions/transaction.js';
 
 const LINK_RULES = {
   name: text,
@@ -54,7 +58,7 @@ const RECEIVER_RULES: Rules<ReceiverOptions> = {
 export async function connect(options: ConnectOptions): Promise<Connection> {
   const connection = new Connection(resolveOptions(options));
   try {
-    await connection.keeper.whenUp({ signal: options.signal });
+    await connection.whenUp({ signal: options.signal });
     return connection;
   } catch (error) {
     await connection.close({ timeout: 0 });
@@ -65,13 +69,13 @@ export async function connect(options: ConnectOptions): Promise<Connection> {
 /** A connection that comes back after a loss, with its senders and receivers. */
 export class Connection {
   /** @internal */
-  readonly keeper: ConnectionKeeper;
+  readonly keeper: ConnectionKeeper<Dialect>;
   /** @internal */
   readonly deadlines = new Deadlines();
   /** @internal */
   readonly defaults: MessageDefaults;
-  /** @internal Senders for those who send by address rather than keep one. */
-  readonly senders = new SenderCache(2000, (address) => this.createSender(address));
+  /** Senders for those who send by address rather than keep one. */
+  private readonly senders = new SenderCache(2000, (address) => this.createSender(address));
   /** Reply addresses come from peers, so few are kept. */
   private readonly replySenders = new SenderCache(32, (address) => this.createSender(address));
   private relay: Sender | undefined = undefined;
@@ -79,8 +83,12 @@ export class Connection {
   private closing: Promise<void> | undefined = undefined;
 
   /** @internal */
-  constructor(settings: Settings) {
-    this.keeper = new ConnectionKeeper(settings);
+  constructor(settings: ConnectionSettings) {
+    const report = (error: AmqpError): void =>
+      this.keeper.report({ error, scope: 'connection', retryIn: undefined, isFinal: false });
+    this.keeper = new ConnectionKeeper(settings, (physical, credentials) =>
+      startDialect(physical, credentials, settings.dialect, report),
+    );
     this.defaults = new MessageDefaults(settings.messageDefaults);
   }
 
@@ -100,17 +108,17 @@ export class Connection {
 
   /** The broker's open frame, while connected. */
   get remote(): Open | undefined {
-    return this.keeper.wire?.engine.connection.remote;
+    return this.keeper.physical?.engine.connection.remote;
   }
 
   /** The name of the dialect in use, while connected. */
   get dialect(): string | undefined {
-    return this.keeper.wire?.dialect.name;
+    return this.keeper.physical?.dialect.name;
   }
 
   /** The traffic since the latest connect, while connected. */
   get counters(): EngineCounters | undefined {
-    return this.keeper.wire?.engine.counters;
+    return this.keeper.physical?.engine.counters;
   }
 
   /** Opens a sender. With `null` it is anonymous, and each message's `to` says where it goes. */
@@ -123,7 +131,7 @@ export class Connection {
   async openReceiver(address: Address | { dynamic: true }, options: ReceiverOptions = {}): Promise<Receiver> {
     checkOptions(options, RECEIVER_RULES, 'The receiver options');
     const isDynamic = (address as { dynamic?: boolean } | undefined)?.dynamic === true;
-    return new Receiver(this.keeper, isDynamic ? undefined : toNodeAddress(address), options).opened(options);
+    return this.createReceiver(isDynamic ? undefined : toNodeAddress(address), options).opened(options);
   }
 
   /** Begins a transaction. End it with `commit` or `rollback`. */
@@ -151,6 +159,47 @@ export class Connection {
   /** Waits for unconfirmed sends, then closes. It ends within the timeout whatever the broker does, and never rejects. */
   close(options: WaitOptions = {}): Promise<void> {
     return (this.closing ??= this.shutDown(options));
+  }
+
+  /** @internal The name of the latest dialect, also during an outage. */
+  get latestDialect(): string | undefined {
+    return this.keeper.latest?.dialect.name;
+  }
+
+  /** @internal Whether it has been up at least once. */
+  get hasConnected(): boolean {
+    return this.keeper.latest !== undefined;
+  }
+
+  /** @internal Resolves once it is connected. */
+  async whenUp(options?: WaitOptions): Promise<void> {
+    await this.keeper.whenUp(options);
+  }
+
+  /** @internal Throws UnsupportedError if the broker has no transactions. */
+  async requireTransactions(): Promise<void> {
+    const pool = CoordinatorPool.of(await this.keeper.whenUp({ timeout: this.keeper.settings.operationTimeout }));
+    pool.release(await pool.acquire({}));
+  }
+
+  /** @internal Gives a message that nobody else holds its id and the defaults. */
+  withDefaults(message: Message): Message {
+    return this.defaults.fill(message);
+  }
+
+  /** @internal Starts the time limit of an entry, or starts it anew. */
+  watchDeadline(entry: Expiring, duration: number): void {
+    this.deadlines.watch(entry, duration);
+  }
+
+  /** @internal A shared sender, opened on first use. `key` spares working out the address's own. */
+  senderTo(address: NodeAddress, key?: string): Sender {
+    return this.senders.get(address, key);
+  }
+
+  /** @internal A receiver that attaches in the background. Without an address it reads a temporary queue. */
+  createReceiver(address: NodeAddress | undefined, options: ReceiverOptions): Receiver {
+    return new Receiver(this.keeper, address, options);
   }
 
   /** @internal Sends to an address that a peer chose. Nothing is declared for it, and its failure is its own. */

@@ -3,9 +3,9 @@ import { idText, type Message } from '../codec/message.js';
 import { mergeEntries } from '../codec/typing.js';
 import { describeAddress, toNodeAddress, type Address } from './address.js';
 import type { Connection } from './connection.js';
-import type { Delivery } from './delivery.js';
 import { ConfigurationError } from './errors.js';
-import { checkOptions, anything, callback, duration, integer, object, type Rules } from './option-rules.js';
+import { anything, callback, checkOptions, duration, integer, object, type Rules } from './options/option-rules.js';
+import type { Delivery } from './receiving/delivery.js';
 
 /** The application properties of a dead-letter copy, and the one that counts attempts across waits in the broker. */
 export const DeadLetterProperty = {
@@ -44,13 +44,13 @@ export function deadLetterCopy(delivery: Delivery, reason: ErrorCondition | unde
   try {
     original = delivery.message;
   } catch (error) {
-    if (delivery.incoming.isDiscarded) throw error;
+    if (!delivery.isCopyable) throw error;
     original = { contentType: RAW_MESSAGE_TYPE, body: delivery.encoded };
   }
   const properties = {
     [DeadLetterProperty.reason]: reason?.condition ?? 'rejected',
     [DeadLetterProperty.description]: reason?.description,
-    [DeadLetterProperty.source]: delivery.receiver.address,
+    [DeadLetterProperty.source]: delivery.sourceAddress,
   };
   return { ...copyOf(original, properties), durable: true };
 }
@@ -97,7 +97,7 @@ export async function redriveDeadLetters(
       `The dead letters of ${describeAddress(node)} cannot be moved on ${dialect.name}. ${fix}`,
     );
   }
-  const sender = connection.senders.get(inlet);
+  const sender = connection.senderTo(inlet);
   const receiver = await connection.openReceiver(from, { prefetch: 0, signal });
   const withoutReason = Object.fromEntries(Object.values(DeadLetterProperty).map((key) => [key, undefined]));
   const movedIds = new Set<string>();

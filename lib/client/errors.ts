@@ -122,3 +122,8 @@ export function linkEndedError(label: string, { scope, by, error }: Ending, wasO
 export function asAmqpError(error: unknown, describe: (reason: unknown) => string): AmqpError {
   return error instanceof AmqpError ? error : new AmqpError(describe(error), { cause: error });
 }
+
+/** Makes the error of a wait that has run out of time. `what` completes "waiting for". */
+export function waitingFor(what: string, cause?: () => unknown): (timeout: number) => TimeoutError {
+  return (timeout) => new TimeoutError(`Timed out after ${timeout} ms waiting for ${what}`, { cause: cause?.() });
+}

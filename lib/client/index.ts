@@ -10,21 +10,17 @@ export { ProtocolError } from '../frames/errors.js';
 export type { DeliveryState, Outcome, Source, Target } from '../frames/performatives.js';
 
 export type { Address, NodeAddress, QueueAddress, RawAddress, TopicAddress } from './address.js';
-export type { Credentials } from './broker-url.js';
+export type { Credentials, TokenCredential } from './options/credentials.js';
 export { connect, type Connection } from './connection.js';
 export { redriveDeadLetters, type RedriveOptions } from './dead-letters.js';
-export type { AcceptOptions, Delivery, ModifyOptions } from './delivery.js';
+export type { AcceptOptions, Delivery, ModifyOptions } from './receiving/delivery.js';
 export type { DialectChoice, DialectName } from './dialects/detect.js';
-export {
-  Dialect,
-  type DialectContext,
-  type DialectFeatures,
-  type LinkPlan,
-  type ScheduledMessage,
-  type SourcePlan,
-} from './dialects/dialect.js';
-export type { TokenCredential } from './dialects/service-bus-credentials.js';
-export type { ErrorAction, ErrorPolicy, ErrorRule } from './error-policy.js';
+export { Dialect, type DialectContext } from './dialects/dialect.js';
+export type { DialectFeatures, LinkPlan } from './links/link-plan.js';
+export type { SourcePlan } from './receiving/receiving-dialect.js';
+export type { ScheduledMessage } from './sending/sending-dialect.js';
+export type { ConnectionState } from './options/settings.js';
+export type { ErrorAction, ErrorPolicy, ErrorRule } from './options/error-policy.js';
 export {
   ClosedError,
   ConfigurationError,
@@ -45,10 +41,10 @@ export {
   TransactionRolledBackError,
   UnsupportedError,
 } from './errors.js';
-export type { CloseLinkOptions, Link, LinkState } from './link.js';
-export type { BrokerOptions, ConnectionErrorEvent, ConnectionState, ConnectOptions } from './options.js';
-export type { SendOptions } from './pending-send.js';
-export type { Receiver, ReceiverOptions } from './receiver.js';
-export type { Sender, SenderOptions, SendStreamOptions } from './sender.js';
-export type { Transaction, TransactionState } from './transaction.js';
-export type { WaitOptions } from './waiting.js';
+export type { CloseLinkOptions, Link, LinkState } from './links/link.js';
+export type { BrokerOptions, ConnectionErrorEvent, ConnectOptions } from './connection-options.js';
+export type { SendOptions } from './sending/pending-send.js';
+export type { Receiver, ReceiverOptions } from './receiving/receiver.js';
+export type { Sender, SenderOptions, SendStreamOptions } from './sending/sender.js';
+export type { Transaction, TransactionState } from './transactions/transaction.js';
+export type { WaitOptions } from '../timing/waiting.js';

@@ -1,6 +1,5 @@
-import { addressKey, isQueue, isTopic, toNodeAddress, type NodeAddress } from '../client/address.js';
-import { ConfigurationError } from '../client/errors.js';
-import { hasWildcards } from '../client/topic-match.js';
+import { ConfigurationError, type NodeAddress } from '../client/index.js';
+import { addressKey, hasWildcards, isQueue, isTopic, toNodeAddress } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
 import type { AmqpOptions, PatternAddress } from './amqp.options.js';
 

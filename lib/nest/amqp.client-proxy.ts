@@ -1,14 +1,18 @@
 import { ClientProxy, type ReadPacket, type WritePacket } from '@nestjs/microservices';
 import { lastValueFrom, Observable } from 'rxjs';
-import { toNodeAddress, type Address } from '../client/address.js';
-import type { Connection } from '../client/connection.js';
-import { redriveDeadLetters, type RedriveOptions } from '../client/dead-letters.js';
-import { ConfigurationError, TransactionError } from '../client/errors.js';
-import { checkOptions } from '../client/option-rules.js';
-import type { SendObserver, SendOptions } from '../client/pending-send.js';
-import { budget, finishesWithin, type WaitOptions } from '../client/waiting.js';
+import {
+  ConfigurationError,
+  redriveDeadLetters,
+  TransactionError,
+  type Address,
+  type Connection,
+  type RedriveOptions,
+  type SendOptions,
+} from '../client/index.js';
+import { checkOptions, toNodeAddress, type SendObserver } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
+import { budget, finishesWithin, type WaitOptions } from '../timing/waiting.js';
 import { destinationOf, type Place } from './address-book.js';
 import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
@@ -78,14 +82,14 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
       const place = runtime.addresses.placeOf(name);
       const { message, options } = this.toOutgoing({ pattern, data }, name, place);
       const { connection } = runtime;
-      emission.message = connection.defaults.fill(message);
+      emission.message = connection.withDefaults(message);
       if (runtime.options.instrumentation) {
         observer = observed(runtime, { pattern: name, destination: destinationOf(place.address), message }, emission);
       }
-      if (!scope) connection.senders.get(place.address, place.key).dispatch(message, observer, options);
+      if (!scope) connection.senderTo(place.address, place.key).dispatch(message, observer, options);
       else {
         const transmit = (each: SendObserver, all: SendOptions | undefined): void =>
-          void connection.senders.get(place.address, place.key).dispatch(message, each, all);
+          void connection.senderTo(place.address, place.key).dispatch(message, each, all);
         scope.submit(runtime, transmit, observer, options);
       }
     } catch (error) {

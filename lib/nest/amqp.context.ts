@@ -1,5 +1,6 @@
 import { BaseRpcContext } from '@nestjs/microservices';
-import { conditionOf, modifiedOutcome, type ModifyOptions } from '../client/delivery.js';
+import type { ModifyOptions } from '../client/index.js';
+import { conditionOf, modifiedOutcome } from '../client/internal.js';
 import { brand } from '../codec/brand.js';
 import type { ErrorCondition } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
@@ -17,7 +18,7 @@ export interface Handling {
 
 /** The message that a handler works on, and the means to settle it. Get it with `@Ctx()`. */
 export class AmqpContext extends BaseRpcContext<[pattern: string]> {
-  // Private in earnest, so that logging or serializing a context does not walk into the connection.
+  // These are `#` fields, so that logging or serializing a context does not walk into the connection.
   readonly #job: Job;
   readonly #handling: Handling;
   readonly #batch: readonly Job[] | undefined;

@@ -1,6 +1,6 @@
 import type { DynamicModule, OnApplicationBootstrap, OnModuleDestroy, Type } from '@nestjs/common';
 import { ModuleRef, ModulesContainer } from '@nestjs/core';
-import { ConfigurationError } from '../client/errors.js';
+import { ConfigurationError } from '../client/index.js';
 import { reasonOf } from '../codec/printable.js';
 import type { HookResolver } from './amqp.runtime.js';
 import type { AmqpServer } from './amqp.server.js';

@@ -10,7 +10,7 @@ import {
 } from '@nestjs/common';
 import { ModuleRef, ModulesContainer } from '@nestjs/core';
 import type { CustomStrategy } from '@nestjs/microservices';
-import { ConfigurationError } from '../client/errors.js';
+import { ConfigurationError } from '../client/index.js';
 import { AmqpClientProxy } from './amqp.client-proxy.js';
 import { hookResolver, outermostModule } from './amqp.lifecycle.js';
 import type { AmqpOptions } from './amqp.options.js';

@@ -1,8 +1,9 @@
 import type { Type } from '@nestjs/common';
 import type { Deserializer, Serializer } from '@nestjs/microservices';
-import type { Address, NodeAddress } from '../client/address.js';
+import type { Address, BrokerOptions, NodeAddress } from '../client/index.js';
 import {
   anything,
+  BROKER_RULES,
   callback,
   duration,
   either,
@@ -15,8 +16,7 @@ import {
   text,
   withMethod,
   type Rules,
-} from '../client/option-rules.js';
-import { BROKER_RULES, type BrokerOptions } from '../client/options.js';
+} from '../client/internal.js';
 import type { AmqpInstrumentation } from './amqp.instrumentation.js';
 import type { AmqpErrorEvent, AmqpErrorHook } from './errors/error-hook.js';
 

@@ -1,4 +1,4 @@
-import { anything, checkOptions, duration, rule } from '../client/option-rules.js';
+import { anything, checkOptions, duration, rule } from '../client/internal.js';
 import { brand } from '../codec/brand.js';
 import type { Message } from '../codec/message.js';
 

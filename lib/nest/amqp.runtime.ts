@@ -1,10 +1,9 @@
 import { EventEmitter } from 'node:events';
 import type { Type } from '@nestjs/common';
-import { Connection } from '../client/connection.js';
-import { ClosedError, ConfigurationError } from '../client/errors.js';
-import { resolveOptions, type ConnectionErrorEvent, type ConnectionState, type Settings } from '../client/options.js';
-import type { WaitOptions } from '../client/waiting.js';
+import { ClosedError, ConfigurationError, type ConnectionErrorEvent, type ConnectionState } from '../client/index.js';
+import { Connection, resolveOptions, type ConnectionSettings } from '../client/internal.js';
 import type { AmqpError } from '../codec/errors.js';
+import type { WaitOptions } from '../timing/waiting.js';
 import { AddressBook } from './address-book.js';
 import { AMQP_RULES, type AmqpOptions } from './amqp.options.js';
 import { DEFAULT_NAME } from './amqp.tokens.js';
@@ -43,7 +42,7 @@ const instantiate: HookResolver = (hook) => {
 /** What the server and the client of one name share: the options, the connection and the error hooks. */
 export class AmqpRuntime {
   readonly name: string;
-  readonly options: Omit<AmqpOptions, 'url'> & Settings;
+  readonly options: Omit<AmqpOptions, 'url'> & ConnectionSettings;
   readonly addresses: AddressBook;
   readonly reporter: ErrorReporter;
   /** The connection, from its first use. */
@@ -75,7 +74,7 @@ export class AmqpRuntime {
   /** Starts connecting if need be, and returns without waiting. One that never came up is tried anew. */
   get connection(): Connection {
     if (this.isClosed) throw new ClosedError('The AMQP client has been shut down');
-    if (this.current && (this.current.state !== 'failed' || this.current.keeper.latest)) return this.current;
+    if (this.current && (this.current.state !== 'failed' || this.current.hasConnected)) return this.current;
     this.prepareHooks().catch((error: unknown) => this.reporter.log({ error, scope: 'connection', action: 'none' }));
     return (this.current = outsideTransaction(() => new Connection(this.options)));
   }
@@ -96,7 +95,7 @@ export class AmqpRuntime {
     this.isClosed = false;
     await this.prepareHooks();
     const { connection } = this;
-    await connection.keeper.whenUp();
+    await connection.whenUp();
     return connection;
   }
 

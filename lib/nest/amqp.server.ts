@@ -1,12 +1,9 @@
 import { Logger } from '@nestjs/common';
 import { Server, type CustomTransportStrategy, type MessageHandler } from '@nestjs/microservices';
-import { describeAddress } from '../client/address.js';
-import type { Connection } from '../client/connection.js';
-import { ConfigurationError } from '../client/errors.js';
-import type { LinkState } from '../client/link.js';
-import type { ConnectionState } from '../client/options.js';
-import { budget, type WaitOptions } from '../client/waiting.js';
+import { ConfigurationError, type Connection, type ConnectionState, type LinkState } from '../client/index.js';
+import { describeAddress } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
+import { budget, type WaitOptions } from '../timing/waiting.js';
 import type { AmqpOptions } from './amqp.options.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { getAmqpTransportId } from './amqp.tokens.js';

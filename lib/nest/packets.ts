@@ -1,10 +1,10 @@
 import type { ReadPacket, WritePacket } from '@nestjs/microservices';
-import { isObject } from '../client/option-rules.js';
-import { decodePayload } from '../client/payload/payload-decoder.js';
-import { encodePayload } from '../client/payload/payload-encoder.js';
-import type { SendOptions } from '../client/pending-send.js';
+import type { SendOptions } from '../client/index.js';
+import { isObject } from '../client/internal.js';
 import { DecodeError } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
+import { decodePayload } from '../payload/payload-decoder.js';
+import { encodePayload } from '../payload/payload-encoder.js';
 import { AmqpRecord, type AmqpRecordOptions } from './amqp.record-builder.js';
 import type { AmqpRuntime } from './amqp.runtime.js';
 

@@ -1,15 +1,23 @@
 import { createServer } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { createServer as createTlsServer, type TlsOptions } from 'node:tls';
-import { deadLetterQueueOf } from '../client/address.js';
-import { callback, checkOptions, duration, integer, object, type Rules } from '../client/option-rules.js';
-import { decodePayload } from '../client/payload/payload-decoder.js';
-import { encodePayload } from '../client/payload/payload-encoder.js';
-import { bounded, deferred, ignore, type WaitOptions } from '../client/waiting.js';
+import {
+  callback,
+  checkOptions,
+  deadLetterQueueOf,
+  duration,
+  integer,
+  object,
+  waitingFor,
+  type Rules,
+} from '../client/internal.js';
 import { encodeMessage } from '../codec/message-writer.js';
 import type { Message } from '../codec/message.js';
 import { quoted } from '../codec/printable.js';
 import type { Engine } from '../engine/engine.js';
+import { decodePayload } from '../payload/payload-decoder.js';
+import { encodePayload } from '../payload/payload-encoder.js';
+import { bounded, deferred, ignore, type WaitOptions } from '../timing/waiting.js';
 import { serveConnection, type BrokerLimits } from './broker/broker-connection.js';
 import { Store } from './broker/store.js';
 import { StoredMessage } from './broker/stored-message.js';
@@ -105,7 +113,11 @@ export class EmbeddedBroker {
     const fate = deferred<'accepted' | 'dead-lettered'>();
     stored.onGone = fate.resolve;
     this.store.enqueue(this.store.queue(queue), stored);
-    return bounded(fate.promise, { timeout: DEFAULT_WAIT, ...options }, `the outcome of a message on ${quoted(queue)}`);
+    return bounded(
+      fate.promise,
+      { timeout: DEFAULT_WAIT, ...options },
+      waitingFor(`the outcome of a message on ${quoted(queue)}`),
+    );
   }
 
   /** The latest thousand messages that reached a queue, consumed or not. */
@@ -130,7 +142,11 @@ export class EmbeddedBroker {
     this.store.on('arrival', check);
     check();
     try {
-      await bounded(enough.promise, { timeout: DEFAULT_WAIT, ...options }, `${count} messages on ${quoted(queue)}`);
+      await bounded(
+        enough.promise,
+        { timeout: DEFAULT_WAIT, ...options },
+        waitingFor(`${count} messages on ${quoted(queue)}`),
+      );
       return this.messages(queue);
     } finally {
       this.store.off('arrival', check);

@@ -1,10 +1,10 @@
 import { connect, createServer, type Socket } from 'node:net';
-import { parseBrokerUrl } from '../client/broker-url.js';
-import { ConfigurationError } from '../client/errors.js';
-import { bounded, deferred } from '../client/waiting.js';
+import { ConfigurationError } from '../client/index.js';
+import { parseBrokerUrl, waitingFor } from '../client/internal.js';
 import type { ErrorCondition } from '../codec/errors.js';
 import { frameToJson } from '../frames/describe-frame.js';
 import type { Attach, Frame } from '../frames/performatives.js';
+import { bounded, deferred } from '../timing/waiting.js';
 import { LOOPBACK, LoopbackServer } from './loopback.js';
 import { ProxiedConnection, type Side } from './proxied-connection.js';
 
@@ -79,7 +79,7 @@ export class FaultProxy {
       seen.resolve(frame);
       return change(frame, from);
     });
-    return bounded(seen.promise, { timeout }, 'a frame through the proxy').finally(stop);
+    return bounded(seen.promise, { timeout }, waitingFor('a frame through the proxy')).finally(stop);
   }
 
   /** Detaches the links whose attach from the broker matches, as if the broker had. Returns how many. */

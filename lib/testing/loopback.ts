@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import type { AddressInfo, Server, Socket } from 'node:net';
-import { ignore } from '../client/waiting.js';
+import { ignore } from '../timing/waiting.js';
 
 export const LOOPBACK = '127.0.0.1';
 

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { isDeepStrictEqual } from 'node:util';
-import { bounded, deferred, ignore, type Deferred } from '../client/waiting.js';
+import { waitingFor } from '../client/internal.js';
 import { encodeMessage } from '../codec/message-writer.js';
 import type { Message } from '../codec/message.js';
 import { describeFrame } from '../frames/describe-frame.js';
@@ -8,6 +8,7 @@ import { FrameReader } from '../frames/frame-reader.js';
 import { encodeFrame } from '../frames/frame-writer.js';
 import type { Attach, Begin, Frame, FrameBody, Open, Transfer } from '../frames/performatives.js';
 import { PROTOCOL_HEADERS, type Protocol } from '../frames/protocol-header.js';
+import { bounded, deferred, ignore, type Deferred } from '../timing/waiting.js';
 
 const WINDOW = 0x7fffffff;
 
@@ -227,7 +228,7 @@ export class PeerConnection {
   }
 
   private async next(what: string): Promise<Frame | Protocol> {
-    if (this.unread.length === 0) await bounded(this.arrival.promise, { timeout: this.timeout }, what);
+    if (this.unread.length === 0) await bounded(this.arrival.promise, { timeout: this.timeout }, waitingFor(what));
     const [item] = this.unread;
     if (typeof item === 'object' && !('channel' in item))
       throw new Error(`Expected ${what}: ${item.message}`, { cause: item });

@@ -1,6 +1,7 @@
 import { createServer } from 'node:net';
 import { Duplex } from 'node:stream';
-import { bounded, deferred, type Deferred } from '../client/waiting.js';
+import { waitingFor } from '../client/internal.js';
+import { bounded, deferred, type Deferred } from '../timing/waiting.js';
 import { LOOPBACK, LoopbackServer } from './loopback.js';
 import { PeerConnection } from './peer-connection.js';
 
@@ -50,7 +51,7 @@ export class ScriptedPeer {
     if (ready) return Promise.resolve(ready);
     const next = deferred<PeerConnection>();
     this.waiting.push(next);
-    return bounded(next.promise, { timeout }, 'a client to connect');
+    return bounded(next.promise, { timeout }, waitingFor('a client to connect'));
   }
 
   async stop(): Promise<void> {

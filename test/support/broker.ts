@@ -110,7 +110,7 @@ export const dataOf = (message: Message) => JSON.parse(String(message.body));
 /** A management request to RabbitMQ 4 about a queue. */
 export async function manageQueue(url: string, verb: string, queue: string, body: unknown = null) {
   const connection = await open(url);
-  const { context } = connection.keeper.wire!.dialect as any;
+  const { context } = connection.keeper.physical!.dialect as any;
   const reply = await context.request(
     { address: '/management', paired: true },
     { subject: verb, to: queuePath(queue), body },

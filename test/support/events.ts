@@ -1,6 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 
-export { deferred } from '../../lib/client/waiting.js';
+export { deferred } from '../../lib/timing/waiting.js';
 
 /** A list that a test can wait on. */
 export class Log<T = any> {

@@ -30,7 +30,7 @@ export async function using(nodes, work) {
 }
 
 export function manage(connection, subject, path, body = null) {
-  return connection.keeper.wire.dialect.context.request(
+  return connection.keeper.physical.dialect.context.request(
     { address: '/management', paired: true },
     { subject, to: path, body },
   );

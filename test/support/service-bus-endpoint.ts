@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { EngineDriver } from '../../lib/client/engine-driver.js';
+import { EngineDriver } from '../../lib/client/connecting/engine-driver.js';
 import { amqp, decodeMessage, encodeMessage, Engine, type Message } from '../../lib/engine/index.js';
 import { later } from './cleanup.js';
 import { Log } from './events.js';

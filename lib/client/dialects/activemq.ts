@@ -1,8 +1,10 @@
+import { quoted } from '../../codec/printable.js';
+import { hasWildcards } from '../address-wildcards.js';
 import { deadLetterQueueOf, type QueueAddress, type TopicAddress } from '../address.js';
 import { ConfigurationError } from '../errors.js';
-import { hasWildcards } from '../topic-match.js';
-import { quoted } from '../../codec/printable.js';
-import { Dialect, type DialectContext, type LinkPlan, type SourcePlan } from './dialect.js';
+import type { LinkPlan } from '../links/link-plan.js';
+import type { SourcePlan } from '../receiving/receiving-dialect.js';
+import { Dialect, type DialectContext } from './dialect.js';
 
 /**
  * ActiveMQ Classic. Its durable topic subscriptions take one consumer only, so topics are its virtual topics: each

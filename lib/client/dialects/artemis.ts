@@ -1,5 +1,6 @@
 import { deadLetterQueueOf, type QueueAddress } from '../address.js';
-import { Dialect, type SourcePlan } from './dialect.js';
+import type { SourcePlan } from '../receiving/receiving-dialect.js';
+import { Dialect } from './dialect.js';
 
 /**
  * ActiveMQ Artemis follows the JMS mapping, as the generic dialect does. Whether it keeps a rejected message depends

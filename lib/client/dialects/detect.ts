@@ -2,8 +2,8 @@ import { ActiveMqDialect } from './activemq.js';
 import { ArtemisDialect } from './artemis.js';
 import { Dialect, type DialectContext } from './dialect.js';
 import { EMBEDDED_PRODUCT, EmbeddedDialect } from './embedded.js';
-import { RabbitMq3Dialect } from './rabbitmq3.js';
 import { RabbitMqDialect } from './rabbitmq.js';
+import { RabbitMq3Dialect } from './rabbitmq3.js';
 import { ServiceBusDialect } from './service-bus.js';
 
 const DIALECTS = {

@@ -5,15 +5,8 @@ import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import type { AttachFields } from '../../engine/link-endpoint.js';
-import {
-  RELEASED,
-  type Attach,
-  type Open,
-  type Outcome,
-  type Role,
-  type Source,
-  type Target,
-} from '../../frames/performatives.js';
+import { RELEASED, type Open, type Outcome, type Role, type Source, type Target } from '../../frames/performatives.js';
+import { hasWildcards } from '../address-wildcards.js';
 import {
   deadLetterQueueOf,
   describeAddress,
@@ -23,12 +16,12 @@ import {
   type QueueAddress,
   type TopicAddress,
 } from '../address.js';
-import type { Credentials } from '../broker-url.js';
-import type { Delivery } from '../delivery.js';
 import { ConfigurationError, UnsupportedError } from '../errors.js';
-import type { RequestNode } from '../request-channel.js';
-import { hasWildcards } from '../topic-match.js';
-import type { TokenCredential } from './service-bus-credentials.js';
+import type { DialectFeatures, LinkPlan } from '../links/link-plan.js';
+import type { RequestNode } from '../links/request-channel.js';
+import type { Credentials, TokenCredential } from '../options/credentials.js';
+import type { SourcePlan } from '../receiving/receiving-dialect.js';
+import type { ScheduledMessage } from '../sending/sending-dialect.js';
 
 const SELECTOR_FILTER = 'jms-selector';
 const SELECTOR_DESCRIPTOR = 'apache.org:selector-filter:string';
@@ -59,58 +52,6 @@ export interface DialectContext {
   probe(role: Role, fields: AttachFields): Promise<void>;
   /** Reports a failure of background work. */
   report(error: AmqpError): void;
-}
-
-/** What a broker can do. */
-export interface DialectFeatures {
-  transactions: boolean;
-  anonymousRelay: boolean;
-  selectors: boolean;
-  /** Whether `delay` and `deliverAt` work. */
-  scheduling: boolean;
-  drain: boolean;
-  settleModeSecond: boolean;
-  /** Whether it reads the batch message format. */
-  batches: boolean;
-  /** Whether `undeliverableHere` only keeps a message from one consumer. If not, it is a way to dead-letter. */
-  undeliverableHere: boolean;
-  /** Whether a released send means that the queue is gone, so that the sender should attach again. */
-  releasesIfMissing: boolean;
-  /** How many deliveries beyond the credit are put down to the broker's counting. */
-  creditTolerance: number;
-}
-
-/** How to attach a link. */
-export interface LinkPlan {
-  fields: AttachFields;
-  /** The link's name, where it means something to the broker. */
-  name?: string;
-  /** Looks at the broker's attach, and returns an error to refuse it. */
-  check?(remote: Attach): AmqpError | undefined;
-  /** Runs every five seconds on an open link, for faults that the broker keeps quiet about. A rejection ends the link. */
-  verify?(): Promise<void>;
-}
-
-/** How to attach a receiver, and what is known about its source. */
-export interface SourcePlan extends LinkPlan {
-  /** Which rejected messages the broker is known to keep. Default: none. */
-  keepsRejected?: 'all' | 'durable';
-  /** The source's dead-letter queue. */
-  deadLetters?: NodeAddress;
-  /** An address whose messages reach this source and no other. */
-  inlet?: NodeAddress;
-  /** Whether a message stays in the source whatever its outcome, as in a stream. */
-  isLog?: boolean;
-  /** Called for each delivery. Returns what to call when it is no longer held. */
-  hold?(this: void, delivery: Delivery): () => void;
-  /** The address for the next attach, where the source does not remember how far a receiver has come. */
-  resume?(): NodeAddress;
-}
-
-/** A message that is to arrive later, and the address it has to go through, if not its own. */
-export interface ScheduledMessage {
-  message: Message;
-  via?: NodeAddress;
 }
 
 /** Speaks to any AMQP 1.0 broker as the specification says. Extend it for a broker with ways of its own. */

@@ -1,6 +1,8 @@
 import type { Target } from '../../frames/performatives.js';
 import { deadLetterQueueOf, subscriptionQueueOf, type QueueAddress, type TopicAddress } from '../address.js';
-import { Dialect, type DialectContext, type LinkPlan, type SourcePlan } from './dialect.js';
+import type { LinkPlan } from '../links/link-plan.js';
+import type { SourcePlan } from '../receiving/receiving-dialect.js';
+import { Dialect, type DialectContext } from './dialect.js';
 
 /** How the embedded broker names itself in its open frame. */
 export const EMBEDDED_PRODUCT = 'nestjs-amqp10 embedded broker';

@@ -1,6 +1,7 @@
 import type { Message } from '../../codec/message.js';
 import { UnsupportedError } from '../errors.js';
-import { annotated, type ScheduledMessage } from './dialect.js';
+import type { ScheduledMessage } from '../sending/sending-dialect.js';
+import { annotated } from './dialect.js';
 import { segment, type RabbitMqManagement } from './rabbitmq-management.js';
 
 // Messages wait in this topology across releases: its names, unit and annotations are part of the wire format.

@@ -1,8 +1,8 @@
 import type { Message } from '../../codec/message.js';
 import { printable } from '../../codec/printable.js';
-import { backoff } from '../error-policy.js';
+import { sleep } from '../../timing/waiting.js';
 import { LinkError } from '../errors.js';
-import { sleep } from '../waiting.js';
+import { backoff } from '../options/error-policy.js';
 import type { DialectContext } from './dialect.js';
 
 const MAX_ATTEMPTS = 3;

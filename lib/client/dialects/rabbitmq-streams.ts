@@ -1,7 +1,7 @@
 import { amqp } from '../../codec/amqp-values.js';
 import type { QueueAddress } from '../address.js';
-import type { Delivery } from '../delivery.js';
-import type { SourcePlan } from './dialect.js';
+import type { Delivery } from '../receiving/delivery.js';
+import type { SourcePlan } from '../receiving/receiving-dialect.js';
 
 const OFFSET_SPEC = 'rabbitmq:stream-offset-spec';
 

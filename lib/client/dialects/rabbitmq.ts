@@ -13,7 +13,10 @@ import {
   type TopicAddress,
 } from '../address.js';
 import { ConfigurationError, SendError, TokenError, UnsupportedError } from '../errors.js';
-import { Dialect, type DialectContext, type LinkPlan, type ScheduledMessage, type SourcePlan } from './dialect.js';
+import type { LinkPlan } from '../links/link-plan.js';
+import type { SourcePlan } from '../receiving/receiving-dialect.js';
+import type { ScheduledMessage } from '../sending/sending-dialect.js';
+import { Dialect, type DialectContext } from './dialect.js';
 import { RabbitMqDelays } from './rabbitmq-delays.js';
 import { queuePath, RabbitMqManagement, segment, type QueueInfo } from './rabbitmq-management.js';
 import { offsetFilter, streamPosition } from './rabbitmq-streams.js';

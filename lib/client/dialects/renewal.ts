@@ -1,6 +1,6 @@
 import type { AmqpError } from '../../codec/errors.js';
-import { backoff } from '../error-policy.js';
-import { MAX_DELAY } from '../option-rules.js';
+import { MAX_DELAY } from '../../timing/waiting.js';
+import { backoff } from '../options/error-policy.js';
 
 const MIN_INTERVAL = 100;
 

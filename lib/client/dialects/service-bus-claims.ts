@@ -3,7 +3,7 @@ import { printable, quoted, reasonOf } from '../../codec/printable.js';
 import { TokenError } from '../errors.js';
 import type { DialectContext } from './dialect.js';
 import { keepRenewed } from './renewal.js';
-import { identityToken, sharedKeyToken, type CbsToken } from './service-bus-credentials.js';
+import { identityToken, sharedKeyToken, type CbsToken } from './service-bus-tokens.js';
 
 /** The status of an answer from `$cbs` or `$management`, which spell their keys differently. */
 export function statusOf({ applicationProperties: fields = {} }: Message): {

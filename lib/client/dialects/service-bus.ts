@@ -3,18 +3,14 @@ import type { Message } from '../../codec/message.js';
 import { quoted, reasonOf } from '../../codec/printable.js';
 import { Uuid } from '../../codec/uuid.js';
 import type { Outcome } from '../../frames/performatives.js';
+import { hasWildcards } from '../address-wildcards.js';
 import type { NodeAddress, QueueAddress, TopicAddress } from '../address.js';
-import type { Delivery } from '../delivery.js';
 import { DeliveryLostError, UnsupportedError } from '../errors.js';
-import { hasWildcards } from '../topic-match.js';
-import {
-  annotated,
-  Dialect,
-  type DialectContext,
-  type LinkPlan,
-  type ScheduledMessage,
-  type SourcePlan,
-} from './dialect.js';
+import type { LinkPlan } from '../links/link-plan.js';
+import type { Delivery } from '../receiving/delivery.js';
+import type { SourcePlan } from '../receiving/receiving-dialect.js';
+import type { ScheduledMessage } from '../sending/sending-dialect.js';
+import { annotated, Dialect, type DialectContext } from './dialect.js';
 import { keepRenewed } from './renewal.js';
 import { ServiceBusClaims, statusOf } from './service-bus-claims.js';
 

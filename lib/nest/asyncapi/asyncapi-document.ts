@@ -1,7 +1,7 @@
 import type { INestApplicationContext } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { describeAddress } from '../../client/address.js';
-import { JSON_TYPE } from '../../client/payload/payload-encoder.js';
+import { describeAddress } from '../../client/internal.js';
+import { JSON_TYPE } from '../../payload/payload-encoder.js';
 import { destinationOf } from '../address-book.js';
 import type { AmqpServer } from '../amqp.server.js';
 import { getAmqpServerToken } from '../amqp.tokens.js';

@@ -1,23 +1,22 @@
-import { describeAddress } from '../../client/address.js';
-import { UnsupportedError } from '../../client/errors.js';
-import { acquireCoordinator } from '../../client/transaction.js';
+import { UnsupportedError } from '../../client/index.js';
+import { describeAddress } from '../../client/internal.js';
 import type { Consumer } from './consumer.js';
 
 /** Fails the start for what a consumer's handlers need and the broker cannot do. Call it once the link is attached. */
-export async function checkBrokerSupport({ routes, receiver }: Consumer): Promise<void> {
-  const wire = receiver.wire!;
+export async function checkBrokerSupport({ routes, receiver, connection }: Consumer): Promise<void> {
+  const { broker } = receiver;
   const { inlet, isLog } = receiver.sourcePlan!;
   for (const { handlers, place } of routes) {
     for (const { name, waitsInBroker, transactional } of handlers) {
-      if (waitsInBroker && !(inlet && wire.dialect.features.scheduling && !isLog)) {
+      if (waitsInBroker && !(inlet && broker.features.scheduling && !isLog)) {
         throw new UnsupportedError(
-          `${name} has retry delays long enough to wait in the broker, which ${wire.dialect.name} cannot do for ` +
+          `${name} has retry delays long enough to wait in the broker, which ${broker.name} cannot do for ` +
             `${describeAddress(place.address)}. Shorten them, or let them wait in this process with inBrokerFrom: Infinity`,
         );
       }
       if (!transactional || transactional.mode === 'deferred') continue;
       try {
-        wire.coordinators.release(await acquireCoordinator(wire, {}));
+        await connection.requireTransactions();
       } catch (cause) {
         if (!(cause instanceof UnsupportedError)) throw cause;
         throw new UnsupportedError(

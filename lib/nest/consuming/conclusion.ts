@@ -1,4 +1,4 @@
-import { MessageTooLargeError, TransactionInDoubtError } from '../../client/errors.js';
+import { MessageTooLargeError, TransactionInDoubtError } from '../../client/index.js';
 import { EncodeError } from '../../codec/errors.js';
 import { INTERNAL_ERROR, isMeantForCaller } from '../errors/error-replies.js';
 import { MessageNotSettledError } from '../errors/outcome.errors.js';
@@ -113,7 +113,7 @@ function verdictOn(job: Job, { handler, error, reply, batch }: Invocation): Verd
   const isPremature = batch && batch.length > 1 && (verdict.action === 'dead-letter' || verdict.action === 'accept');
   if (isPremature) return { action: 'retry', delay: 0, inBroker: false };
   if (verdict.action !== 'retry') return verdict;
-  if (job.delivery.streamed) return modifyWith({});
+  if (job.delivery.isStreamed) return modifyWith({});
   return (job.owner.isStopping || job.owner.isPaused) && !verdict.inBroker ? RELEASE : verdict;
 }
 

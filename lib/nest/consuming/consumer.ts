@@ -1,13 +1,15 @@
-import { describeAddress } from '../../client/address.js';
-import type { Connection } from '../../client/connection.js';
-import type { Delivery } from '../../client/delivery.js';
-import { ClosedError, ConfigurationError } from '../../client/errors.js';
-import type { LinkState } from '../../client/link.js';
-import { decodePayload } from '../../client/payload/payload-decoder.js';
-import { Receiver } from '../../client/receiver.js';
-import { hasWildcards, matchesTopic } from '../../client/topic-match.js';
-import { finishesWithin, type WaitOptions } from '../../client/waiting.js';
+import {
+  ClosedError,
+  ConfigurationError,
+  type Connection,
+  type Delivery,
+  type LinkState,
+  type Receiver,
+} from '../../client/index.js';
+import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
 import { quoted } from '../../codec/printable.js';
+import { decodePayload } from '../../payload/payload-decoder.js';
+import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import type { Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { replyForUnreadable } from '../errors/error-replies.js';
@@ -55,13 +57,14 @@ export class Consumer implements RouteOwner {
       route.owner = this;
       if (route.flow.deadLetter) this.settler.policies.set(route.pattern, toDeadLetterPolicy(route.flow.deadLetter));
     }
-    this.receiver = new Receiver(connection.keeper, this.place.address, {
+    this.receiver = connection.createReceiver(this.place.address, {
       prefetch: routes.reduce((sum, route) => sum + route.prefetch, 0),
       paused: true,
       stream: flow.stream,
       oversized: 'discard',
       onStateChange: (state) => this.onStateChange(state),
     });
+    this.settler.receiver = this.receiver;
     this.receiver.listen((delivery) => this.onDelivery(delivery));
     runtime.consumerLinks.set(this.receiver, routes.map(({ pattern }) => pattern).join(', '));
   }
@@ -109,8 +112,8 @@ export class Consumer implements RouteOwner {
     this.settler.track(job);
     if (this.settler.isPaused || this.settler.isStopping) return this.settler.giveBack(job);
     try {
-      const message = (job.essentials = delivery.streamed ? delivery.message : delivery.reader.toEssentials());
-      if (delivery.streamed) return this.admit(job, this.routeFor(job, message.subject), delivery.stream);
+      const message = (job.essentials = delivery.readEssentials());
+      if (delivery.isStreamed) return this.admit(job, this.routeFor(job, message.subject), delivery.stream);
       if (this.stillReading > 0 || needsPacket(this.runtime, message, this.hasEnvelope)) return this.readInTurn(job);
       this.decode(job);
     } catch (error) {

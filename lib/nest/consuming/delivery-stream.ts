@@ -1,10 +1,8 @@
 import { Observable } from 'rxjs';
-import { describeAddress, type NodeAddress } from '../../client/address.js';
-import type { Delivery } from '../../client/delivery.js';
-import { ClosedError } from '../../client/errors.js';
-import { decodePayload } from '../../client/payload/payload-decoder.js';
-import { Receiver } from '../../client/receiver.js';
-import { finishesWithin, ignore } from '../../client/waiting.js';
+import { ClosedError, type Delivery, type NodeAddress, type Receiver } from '../../client/index.js';
+import { describeAddress } from '../../client/internal.js';
+import { decodePayload } from '../../payload/payload-decoder.js';
+import { finishesWithin, ignore } from '../../timing/waiting.js';
 import { destinationOf } from '../address-book.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
@@ -46,11 +44,12 @@ export function observeDeliveries<Data>(
       lifetime = new AbortController();
       settler.abortAll(reason);
     };
-    const receiver: Receiver = new Receiver(connection.keeper, address, {
+    const receiver: Receiver = connection.createReceiver(address, {
       prefetch,
       oversized: 'discard',
       onStateChange: (state) => state === 'recovering' && endLifetime(receiver.error),
     });
+    settler.receiver = receiver;
     receiver.listen((delivery: Delivery) => {
       const job = new Job(delivery, settler, destinationOf(address), counts);
       const handling = { signal: lifetime.signal, batch: undefined, noteError: ignore, checkMaySettle: ignore };

@@ -1,7 +1,6 @@
 import type { MessageHandler } from '@nestjs/microservices';
-import { backoff } from '../../client/error-policy.js';
-import { ConfigurationError } from '../../client/errors.js';
-import { withDefaults } from '../../client/option-rules.js';
+import { ConfigurationError } from '../../client/index.js';
+import { backoff, withDefaults } from '../../client/internal.js';
 import { quoted } from '../../codec/printable.js';
 import type { RetryOptions } from '../amqp.options.js';
 import type { AmqpConsumerOptions, ManualSettlementOptions } from '../decorators/consumer.decorators.js';

@@ -1,6 +1,6 @@
 import { isObservable, type Observable, type Subscription } from 'rxjs';
-import { Expiring } from '../../client/deadlines.js';
-import { MessageAlreadySettledError, TransactionError } from '../../client/errors.js';
+import { MessageAlreadySettledError, TransactionError } from '../../client/index.js';
+import { Expiring } from '../../timing/deadlines.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import { replyFor } from '../errors/error-replies.js';
 import { HandlerTimeoutError } from '../errors/outcome.errors.js';

@@ -1,5 +1,5 @@
-import { DeadLetterProperty } from '../../client/dead-letters.js';
-import type { Delivery } from '../../client/delivery.js';
+import type { Delivery } from '../../client/index.js';
+import { DeadLetterProperty } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
 import type { Handler } from './handler.js';
 import type { Settler } from './settler.js';
@@ -65,7 +65,7 @@ export class Job {
   /** Counts the attempts before a wait in the broker too. A streamed body is tried again by being delivered again. */
   get attempt(): number {
     const message = this.readableMessage;
-    const earlier = this.delivery.streamed
+    const earlier = this.delivery.isStreamed
       ? message?.deliveryCount
       : message?.applicationProperties?.[DeadLetterProperty.attempts];
     return (

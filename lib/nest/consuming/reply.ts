@@ -1,10 +1,10 @@
-import type { Connection } from '../../client/connection.js';
-import type { SendObserver } from '../../client/pending-send.js';
-import { encodePayload } from '../../client/payload/payload-encoder.js';
+import type { Connection } from '../../client/index.js';
+import type { SendObserver } from '../../client/internal.js';
 import { EncodeError } from '../../codec/errors.js';
 import type { Message } from '../../codec/message.js';
 import { mergeEntries } from '../../codec/typing.js';
 import { NO_BYTES } from '../../codec/views.js';
+import { encodePayload } from '../../payload/payload-encoder.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { INTERNAL_ERROR } from '../errors/error-replies.js';
 import { ReplyFlag, toOutgoing, type Packet } from '../packets.js';
@@ -84,7 +84,7 @@ export class Reply implements SendObserver {
 
   reject(error: unknown): void {
     this.failure ??= { error };
-    this.scope?.doom(error);
+    this.scope?.markRollbackOnly(error);
     this.onFailure?.();
     this.resolve();
   }
@@ -96,7 +96,7 @@ export class Reply implements SendObserver {
     this.pending++;
     this.hasBegun ||= !this.scope;
     try {
-      const message = connection.defaults.fill(this.toMessage(packet, field));
+      const message = connection.withDefaults(this.toMessage(packet, field));
       if (runtime.options.instrumentation) {
         observer = observed(
           runtime,
@@ -116,7 +116,7 @@ export class Reply implements SendObserver {
   private toMessage(packet: Packet, field: 'response' | 'err'): Message {
     const { runtime, hasEnvelope } = this.channel;
     const { essentials, delivery } = this.job;
-    const correlationId = essentials!.correlationId ?? essentials!.messageId ?? delivery.reader.messageId();
+    const correlationId = essentials!.correlationId ?? essentials!.messageId ?? delivery.readMessageId();
     const isEmpty = packet[field] === undefined;
     if (runtime.options.serializer) packet.id = correlationId;
     const message =

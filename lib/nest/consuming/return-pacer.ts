@@ -1,4 +1,4 @@
-import { backoff } from '../../client/error-policy.js';
+import { backoff } from '../../client/internal.js';
 import { idText, type MessageId } from '../../codec/message.js';
 
 const FIRST_DELAY = 40;

@@ -1,5 +1,5 @@
 import { RequestContextHost } from '@nestjs/microservices/context/request-context-host.js';
-import { ConfigurationError } from '../../client/errors.js';
+import { ConfigurationError } from '../../client/index.js';
 import { quoted } from '../../codec/printable.js';
 import type { Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
@@ -129,7 +129,7 @@ export class Route {
     onEnd: (invocation: Invocation) => void,
   ): void {
     const { timeout } = invocation.handler.consumer;
-    if (timeout !== undefined) this.owner.connection.deadlines.watch(invocation, timeout);
+    if (timeout !== undefined) this.owner.connection.watchDeadline(invocation, timeout);
     invocation.start(data, host, onEnd);
   }
 

@@ -1,4 +1,4 @@
-import { Fifo } from '../../client/fifo.js';
+import { Fifo } from '../../timing/fifo.js';
 import type { Job } from './job.js';
 
 export interface SchedulerOptions {

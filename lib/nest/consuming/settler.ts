@@ -1,14 +1,24 @@
-import { toNodeAddress, type NodeAddress } from '../../client/address.js';
-import type { Connection } from '../../client/connection.js';
-import { copyOf, deadLetterCopy, DeadLetterProperty } from '../../client/dead-letters.js';
-import { ACCEPTED, RELEASED } from '../../client/delivery.js';
-import { backoff } from '../../client/error-policy.js';
-import { DeliveryLostError, MessageAlreadySettledError, UnsupportedError } from '../../client/errors.js';
-import type { Outcome } from '../../client/index.js';
-import { MAX_DELAY } from '../../client/option-rules.js';
-import { deferred, ignore, type Deferred } from '../../client/waiting.js';
+import {
+  DeliveryLostError,
+  MessageAlreadySettledError,
+  UnsupportedError,
+  type Connection,
+  type NodeAddress,
+  type Outcome,
+  type Receiver,
+} from '../../client/index.js';
+import {
+  ACCEPTED,
+  backoff,
+  copyOf,
+  deadLetterCopy,
+  DeadLetterProperty,
+  RELEASED,
+  toNodeAddress,
+} from '../../client/internal.js';
 import { EncodeError, type ErrorCondition } from '../../codec/errors.js';
 import { quoted } from '../../codec/printable.js';
+import { deferred, ignore, MAX_DELAY, type Deferred } from '../../timing/waiting.js';
 import type { DeadLetterOption } from '../amqp.options.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { ErrorReport } from '../errors/error-reporter.js';
@@ -27,6 +37,8 @@ export function toDeadLetterPolicy(option: DeadLetterOption = 'auto'): DeadLette
 export class Settler {
   isStopping = false;
   isPaused = false;
+  /** Set by its owner, before the first message. */
+  receiver!: Receiver;
   /** The policies of the patterns that have their own. */
   readonly policies = new Map<string, DeadLetterPolicy>();
   private readonly open = new Roster<Job>();
@@ -40,6 +52,10 @@ export class Settler {
     private readonly connection: Connection,
   ) {
     this.policy = toDeadLetterPolicy(runtime.options.deadLetter);
+  }
+
+  get dialectName(): string {
+    return this.receiver.broker.name;
   }
 
   private get jobs(): Job[] {
@@ -89,7 +105,7 @@ export class Settler {
   /** Gives back every message that waits for an attempt, in the order they came. */
   giveBackWaiting(): void {
     const waiting = this.jobs.filter((job) => job.isWaiting);
-    for (const job of waiting.sort((a, b) => (a.delivery.incoming.id - b.delivery.incoming.id) | 0)) this.giveBack(job);
+    for (const job of waiting.sort((a, b) => a.delivery.compareArrival(b.delivery))) this.giveBack(job);
   }
 
   /** Takes no more time over anything but running handlers. */
@@ -191,7 +207,7 @@ export class Settler {
     if (verdict.action === 'retry') return this.retryInBroker(job, verdict.delay);
     if (verdict.action === 'dead-letter' || verdict.action === 'reply') return this.deadLetter(job, verdict.reason);
     const outcome = verdict.action === 'modify' ? verdict.outcome : RELEASED;
-    const { features } = job.delivery.receiver.wire!.dialect;
+    const { features } = this.receiver.broker;
     if (outcome.kind === 'modified' && outcome.undeliverableHere && !features.undeliverableHere) {
       return this.deadLetter(job, { condition: 'undeliverable-here' });
     }
@@ -209,7 +225,7 @@ export class Settler {
     const { delivery } = job;
     try {
       const copy = { ...copyOf(delivery.message, { [DeadLetterProperty.attempts]: job.attempt }), durable: true };
-      await this.connection.senders.get(delivery.receiver.sourcePlan!.inlet!).sendAsItIs(copy, { delay });
+      await this.connection.senderTo(this.receiver.sourcePlan!.inlet!).sendAsItIs(copy, { delay });
     } catch (error) {
       await this.carryOut(job, { action: 'release' });
       throw error;
@@ -220,9 +236,9 @@ export class Settler {
   private async deadLetter(job: Job, reason: ErrorCondition | undefined): Promise<void> {
     const { delivery } = job;
     const policy = this.policies.get(job.pattern) ?? this.policy;
-    const { keepsRejected, deadLetters, isLog } = delivery.receiver.sourcePlan!;
+    const { keepsRejected, deadLetters, isLog } = this.receiver.sourcePlan!;
     const isKept = keepsRejected === 'all' || (keepsRejected === 'durable' && job.readableMessage?.durable === true);
-    const canCopy = !delivery.streamed && !delivery.incoming.isDiscarded;
+    const canCopy = delivery.isCopyable;
     if (policy === 'broker' || (isKept && (policy === 'auto' || !canCopy))) {
       return isLog ? this.finish(job, ACCEPTED, 'deadLettered') : this.reject(job, reason);
     }
@@ -232,7 +248,7 @@ export class Settler {
         ? 'it has no dead-letter queue. Set deadLetter to an address'
         : 'its body is not at hand to copy. Give the queue a dead-letter route';
       throw new UnsupportedError(
-        `A message ${delivery.receiver.label} cannot be dead-lettered: the broker might drop it, and ${problem}, or set deadLetter to 'broker'`,
+        `A message ${this.receiver.label} cannot be dead-lettered: the broker might drop it, and ${problem}, or set deadLetter to 'broker'`,
       );
     }
     await this.copyUntilAccepted(job, address, reason);
@@ -254,7 +270,7 @@ export class Settler {
     const copy = deadLetterCopy(job.delivery, reason);
     for (let failures = 1; ; failures++) {
       try {
-        return await this.connection.senders.get(address).sendAsItIs(copy);
+        return await this.connection.senderTo(address).sendAsItIs(copy);
       } catch (error) {
         if (this.isStopping || job.delivery.isLost) throw error;
         const retryIn = backoff(failures, 500, 60_000);

@@ -1,5 +1,5 @@
-import { conditionOf, modifiedOutcome, type ModifyOptions } from '../../client/delivery.js';
-import type { Outcome } from '../../client/index.js';
+import type { ModifyOptions, Outcome } from '../../client/index.js';
+import { conditionOf, modifiedOutcome } from '../../client/internal.js';
 import type { ErrorCondition } from '../../codec/errors.js';
 import { validationDetailsOf } from '../errors/error-replies.js';
 

@@ -1,4 +1,4 @@
-import { isTopic } from '../../client/address.js';
+import { isTopic } from '../../client/internal.js';
 import { destinationOf, type Place } from '../address-book.js';
 import type { AmqpContext } from '../amqp.context.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
@@ -33,7 +33,7 @@ export function withInstrumentation({ options }: AmqpRuntime, { address }: Place
       pattern: job.pattern,
       destination: destinationOf(address),
       subscription: isTopic(address) ? address.subscription : undefined,
-      dialect: job.delivery.receiver.wire?.dialect.name,
+      dialect: job.owner.dialectName,
       message: job.readableMessage ?? {},
       batch: batch?.map((each) => each.readableMessage ?? {}),
     };

@@ -1,14 +1,5 @@
-import {
-  callback,
-  checkOptions,
-  duration,
-  flag,
-  integer,
-  oneOf,
-  shape,
-  type Rules,
-} from '../../client/option-rules.js';
-import { ConfigurationError } from '../../client/errors.js';
+import { ConfigurationError } from '../../client/index.js';
+import { callback, checkOptions, duration, flag, integer, oneOf, shape, type Rules } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
 import { FLOW_RULES, RETRY_RULES, type DeadLetterOption, type RetryOptions } from '../amqp.options.js';
 import type { TransactionOptions } from '../transactions/transaction-scope.js';

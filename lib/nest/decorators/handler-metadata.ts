@@ -1,6 +1,6 @@
 import { PATTERN_EXTRAS_METADATA, PATTERN_HANDLER_METADATA } from '@nestjs/microservices/constants.js';
-import type { Verdict } from '../consuming/verdict.js';
 import type { RetryOptions } from '../amqp.options.js';
+import type { Verdict } from '../consuming/verdict.js';
 import type { TransactionOptions } from '../transactions/transaction-scope.js';
 import type { AmqpConsumerOptions, ManualSettlementOptions } from './consumer.decorators.js';
 import type { ErrorMatcher } from './settlement.decorators.js';

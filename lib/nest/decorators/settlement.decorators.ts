@@ -1,6 +1,5 @@
-import type { ModifyOptions } from '../../client/delivery.js';
-import { ConfigurationError } from '../../client/errors.js';
-import { checkOptions, flag, isObject, object } from '../../client/option-rules.js';
+import { ConfigurationError, type ModifyOptions } from '../../client/index.js';
+import { checkOptions, flag, isObject, object } from '../../client/internal.js';
 import { ACCEPT, deadLetterFor, modifyWith, RELEASE, type Verdict } from '../consuming/verdict.js';
 import { handlerDecorator, type HandlerDecorator } from './handler-metadata.js';
 

@@ -1,5 +1,5 @@
 import { Logger } from '@nestjs/common';
-import { ConfigurationError } from '../../client/errors.js';
+import { ConfigurationError } from '../../client/index.js';
 import { AmqpError } from '../../codec/errors.js';
 import { printable, quoted, reasonOf } from '../../codec/printable.js';
 import { outsideTransaction } from '../transactions/current-transaction.js';

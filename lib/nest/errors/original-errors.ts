@@ -1,7 +1,7 @@
 import type { ArgumentsHost } from '@nestjs/common';
 import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
 import { throwError } from 'rxjs';
-import { ConfigurationError } from '../../client/errors.js';
+import { ConfigurationError } from '../../client/index.js';
 import { AmqpContext } from '../amqp.context.js';
 import { replyFor } from './error-replies.js';
 

@@ -1,4 +1,4 @@
-import type { ModifyOptions } from '../../client/delivery.js';
+import type { ModifyOptions } from '../../client/index.js';
 import { AmqpError, registerErrors, type AmqpErrorDetails } from '../../codec/errors.js';
 
 /** Thrown by a handler to dead-letter its message at once. */

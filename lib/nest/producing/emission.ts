@@ -1,5 +1,5 @@
 import { Observable, type Subscriber } from 'rxjs';
-import type { SendObserver } from '../../client/pending-send.js';
+import type { SendObserver } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
 import type { ErrorReporter } from '../errors/error-reporter.js';
 import type { TransactionScope } from '../transactions/transaction-scope.js';
@@ -45,7 +45,7 @@ export class Emission extends Observable<unknown> implements SendObserver {
     this.state = 'failed';
     this.error = error;
     // In a transaction the failure comes back as that of the commit.
-    this.wasHeard = this.scope?.doom(error) ?? false;
+    this.wasHeard = this.scope?.markRollbackOnly(error) ?? false;
     this.tellAll();
     // Later, so that one that fails at once can still be subscribed to.
     queueMicrotask(() => {

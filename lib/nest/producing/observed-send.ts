@@ -1,4 +1,4 @@
-import type { SendObserver } from '../../client/pending-send.js';
+import type { SendObserver } from '../../client/internal.js';
 import type { AmqpOperation } from '../amqp.instrumentation.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 
@@ -8,7 +8,7 @@ export function observed(
   operation: Omit<AmqpOperation, 'dialect'>,
   observer: SendObserver,
 ): SendObserver {
-  const end = options.instrumentation!.onSend({ ...operation, dialect: current?.keeper.latest?.dialect.name });
+  const end = options.instrumentation!.onSend({ ...operation, dialect: current?.latestDialect });
   return {
     resolve() {
       end();

@@ -1,18 +1,22 @@
 import { randomUUID } from 'node:crypto';
 import type { WritePacket } from '@nestjs/microservices';
-import type { Connection } from '../../client/connection.js';
-import { Expiring } from '../../client/deadlines.js';
-import type { Delivery } from '../../client/delivery.js';
-import { ClosedError, SendError, TimeoutError } from '../../client/errors.js';
-import { ConnectionError } from '../../client/index.js';
-import type { LinkState } from '../../client/link.js';
-import { decodePayload } from '../../client/payload/payload-decoder.js';
-import type { PendingSend, SendObserver } from '../../client/pending-send.js';
-import { Receiver } from '../../client/receiver.js';
-import type { Sender } from '../../client/sender.js';
-import { deferred, ignore, type Deferred } from '../../client/waiting.js';
+import {
+  ClosedError,
+  ConnectionError,
+  SendError,
+  TimeoutError,
+  type Connection,
+  type Delivery,
+  type LinkState,
+  type Receiver,
+  type Sender,
+} from '../../client/index.js';
+import type { PendingSend, SendObserver } from '../../client/internal.js';
 import { idText } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
+import { decodePayload } from '../../payload/payload-decoder.js';
+import { Expiring } from '../../timing/deadlines.js';
+import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
 import { destinationOf, type Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { needsPacket, ReplyFlag, toReplyPacket, type Outgoing, type Packet } from '../packets.js';
@@ -76,7 +80,7 @@ export class Requester {
     private readonly runtime: AmqpRuntime,
     readonly connection: Connection,
   ) {
-    this.receiver = new Receiver(connection.keeper, undefined, {
+    this.receiver = connection.createReceiver(undefined, {
       prefetch: REPLY_PREFETCH,
       // The queue goes with this process, so an unsettled reply could never come again.
       senderSettleMode: 'settled',
@@ -122,7 +126,7 @@ export class Requester {
       options?.timeout ?? this.runtime.options.requestTimeout ?? 30_000,
       callback,
     );
-    this.connection.defaults.fill(message);
+    this.connection.withDefaults(message);
     if (this.runtime.options.instrumentation) {
       request.observer = observed(
         this.runtime,
@@ -132,7 +136,7 @@ export class Requester {
     }
     this.remember(request);
     const wait = options?.delay ?? (options?.deliverAt ? Math.max(0, options.deliverAt.getTime() - Date.now()) : 0);
-    this.connection.deadlines.watch(request, request.timeout + wait);
+    this.connection.watchDeadline(request, request.timeout + wait);
     if (this.receiver.state === 'open') this.dispatch(request);
     return () => this.end(request, undefined);
   }
@@ -164,7 +168,7 @@ export class Requester {
     outgoing.message.replyTo = place.hasEnvelope ? decodeURIComponent(address.replace(/^\/queues\//, '')) : address;
     request.wasDispatched = true;
     try {
-      const sender = this.connection.senders.get(place.address, place.key);
+      const sender = this.connection.senderTo(place.address, place.key);
       const send = sender.dispatch(outgoing.message, request.observer, outgoing.options);
       request.unconfirmed = send && !send.isDone ? { sender, send } : undefined;
     } catch (error) {
@@ -196,11 +200,11 @@ export class Requester {
     if (!delivery.isRemotelySettled) delivery.accept().catch(ignore);
     let request: Request | undefined;
     try {
-      const message = delivery.reader.toEssentials();
+      const message = delivery.readEssentials();
       request = this.pending.get(idText(message.correlationId));
       if (!request) return;
       request.unconfirmed = undefined;
-      const flags = delivery.reader.findApplicationProperties(FLAGS);
+      const flags = delivery.findApplicationProperties(FLAGS);
       const isSet = (flag: string): boolean => flags !== undefined && (flags[flag] === true || flags[flag] === 'true');
       const isLast = !isSet(ReplyFlag.more);
       const field = isSet(ReplyFlag.error) ? 'err' : 'response';
@@ -242,7 +246,7 @@ export class Requester {
     if (isError) return this.end(request, { err: err || response || { status: 'error', message: err } });
     if (isLast) return this.end(request, { response, isDisposed: true });
     if (this.pending.get(request.id) !== request) return;
-    this.connection.deadlines.watch(request, request.timeout);
+    this.connection.watchDeadline(request, request.timeout);
     request.callback({ response });
   }
 }

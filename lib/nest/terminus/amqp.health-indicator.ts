@@ -1,6 +1,6 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
-import { finishesWithin } from '../../client/waiting.js';
+import { finishesWithin } from '../../timing/waiting.js';
 import type { AmqpServer } from '../amqp.server.js';
 import { getAmqpServerToken } from '../amqp.tokens.js';
 
@@ -22,8 +22,8 @@ export class AmqpHealthIndicator {
     const server = this.moduleRef.get<AmqpServer>(getAmqpServerToken(name), { strict: false });
     const { runtime } = server;
     // An application that only emits connects on first use, and would otherwise never become ready.
-    if (!runtime.current?.keeper.latest) {
-      await finishesWithin((async () => runtime.connection.keeper.whenUp())(), { timeout: FIRST_CONNECT_WAIT });
+    if (!runtime.current?.hasConnected) {
+      await finishesWithin((async () => runtime.connection.whenUp())(), { timeout: FIRST_CONNECT_WAIT });
     }
     const { ready, connection, error, consumers } = server.health();
     if (ready) return { [key]: { status: 'up', connection } };

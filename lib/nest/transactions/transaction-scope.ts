@@ -1,7 +1,11 @@
-import type { Delivery } from '../../client/delivery.js';
-import { TransactionError, TransactionRolledBackError } from '../../client/errors.js';
-import type { SendObserver, SendOptions } from '../../client/pending-send.js';
-import type { Transaction } from '../../client/transaction.js';
+import {
+  TransactionError,
+  TransactionRolledBackError,
+  type Delivery,
+  type SendOptions,
+  type Transaction,
+} from '../../client/index.js';
+import type { SendObserver } from '../../client/internal.js';
 import { reasonOf } from '../../codec/printable.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 
@@ -60,7 +64,7 @@ export class TransactionScope {
   }
 
   /** Makes the commit fail, because a message could not be sent. Returns false if it is too late for that. */
-  doom(cause: unknown): boolean {
+  markRollbackOnly(cause: unknown): boolean {
     if (this.isOpen) this.failure ??= { cause };
     return this.isOpen || this.transaction?.state === 'ending';
   }
@@ -75,7 +79,7 @@ export class TransactionScope {
       const cause = this.failure?.cause ?? lost?.lostError();
       if (cause !== undefined)
         throw new TransactionRolledBackError(`The transaction was rolled back: ${reasonOf(cause)}`, { cause });
-      transaction?.throwIfDoomed();
+      transaction?.throwIfRollbackOnly();
       for (const input of inputs) transaction?.enlist(input);
     } catch (error) {
       await this.rollback();

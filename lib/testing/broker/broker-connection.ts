@@ -1,7 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { EMBEDDED_PRODUCT } from '../../client/dialects/embedded.js';
-import { EngineDriver } from '../../client/engine-driver.js';
-import { ignore } from '../../client/waiting.js';
+import { EMBEDDED_PRODUCT, EngineDriver } from '../../client/internal.js';
 import { AmqpError } from '../../codec/errors.js';
 import { quoted } from '../../codec/printable.js';
 import { Engine } from '../../engine/engine.js';
@@ -12,6 +10,7 @@ import type { SenderLink } from '../../engine/sender-link.js';
 import type { SessionEndpoint } from '../../engine/session-endpoint.js';
 import { LOCAL_TRANSACTIONS } from '../../engine/transaction-controller.js';
 import { TransactionManager } from '../../engine/transaction-manager.js';
+import { ignore } from '../../timing/waiting.js';
 import { ConsumerLink } from './consumer-link.js';
 import { ProducerLink } from './producer-link.js';
 import type { Store } from './store.js';

@@ -1,4 +1,4 @@
-import { EXISTING_ONLY } from '../../client/dialects/embedded.js';
+import { EXISTING_ONLY } from '../../client/internal.js';
 import { Described } from '../../codec/described.js';
 import { AmqpError } from '../../codec/errors.js';
 import type { OutgoingDelivery } from '../../engine/deliveries.js';

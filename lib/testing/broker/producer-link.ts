@@ -1,5 +1,4 @@
-import { EXISTING_ONLY } from '../../client/dialects/embedded.js';
-import { ignore } from '../../client/waiting.js';
+import { EXISTING_ONLY } from '../../client/internal.js';
 import { joined } from '../../codec/byte-cursor.js';
 import { AmqpError } from '../../codec/errors.js';
 import { BATCH_MESSAGE_FORMAT, unpackBatch } from '../../codec/message-batch.js';
@@ -9,6 +8,7 @@ import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { conditionFor } from '../../engine/errors.js';
 import type { ReceiverLink } from '../../engine/receiver-link.js';
 import { ACCEPTED, RELEASED, type DeliveryState } from '../../frames/performatives.js';
+import { ignore } from '../../timing/waiting.js';
 import type { Queue } from './queue.js';
 import { parseNodeName, type Store } from './store.js';
 import { StoredMessage } from './stored-message.js';

@@ -1,14 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { EventEmitter } from 'node:events';
-import { deadLetterQueueOf, subscriptionQueueOf } from '../../client/address.js';
-import { DeadLetterProperty } from '../../client/dead-letters.js';
-import { MAX_DELAY } from '../../client/option-rules.js';
-import { matchesTopic } from '../../client/topic-match.js';
+import { DeadLetterProperty, deadLetterQueueOf, matchesTopic, subscriptionQueueOf } from '../../client/internal.js';
 import { AmqpError, type ErrorCondition } from '../../codec/errors.js';
 import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import type { Outcome } from '../../frames/performatives.js';
+import { MAX_DELAY } from '../../timing/waiting.js';
 import { Queue } from './queue.js';
 import type { Selector } from './selector.js';
 import { StoredMessage } from './stored-message.js';

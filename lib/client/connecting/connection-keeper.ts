@@ -1,0 +1,177 @@
+import { setMaxListeners } from 'node:events';
+import type { AmqpError } from '../../codec/errors.js';
+import { reasonOf } from '../../codec/printable.js';
+import { AuthenticationError } from '../../engine/errors.js';
+import { PROTOCOL_MISMATCH } from '../../frames/protocol-header.js';
+import { bounded, deferred, sleep, type WaitOptions } from '../../timing/waiting.js';
+import { asAmqpError, ClosedError, ConfigurationError, ConnectionRedirectError, waitingFor } from '../errors.js';
+import type { BrokerUrl } from '../options/broker-url.js';
+import { RetrySchedule } from '../options/error-policy.js';
+import type { BackgroundFailure, ConnectionState, Settings } from '../options/settings.js';
+import { isCertificateFault } from './byte-stream.js';
+import { PhysicalConnection, type DialectStarter } from './physical-connection.js';
+import { MAX_REDIRECTS, redirectTarget } from './redirect.js';
+
+/** Conditions with which a broker refuses an open for a reason that lies in the options. */
+const REFUSALS = [PROTOCOL_MISMATCH, 'amqp:not-found', 'amqp:not-allowed', 'amqp:invalid-field'];
+
+function isMisconfiguration(error: AmqpError): boolean {
+  if (error instanceof AuthenticationError || error instanceof ConfigurationError) return true;
+  return REFUSALS.includes(error.condition ?? '') || isCertificateFault(error.code);
+}
+
+function logError({ error, retryIn }: BackgroundFailure): void {
+  console.warn(`nestjs-amqp10: ${error.message}${retryIn === undefined ? '' : ` (next try in ${retryIn} ms)`}`);
+}
+
+/** Keeps one physical connection up: tries the URLs in turn, follows redirects, backs off, and gives up when the policy says so. */
+export class ConnectionKeeper<Dialect = unknown> {
+  state: ConnectionState = 'connecting';
+  /** The latest failure while there is no connection, and the final one afterwards. */
+  error: AmqpError | undefined = undefined;
+  /** The connection that is up, or the last one that was. */
+  latest: PhysicalConnection<Dialect> | undefined = undefined;
+  private nextConnection = deferred<PhysicalConnection<Dialect>>();
+  private readonly stopping = new AbortController();
+  private readonly done = deferred<AmqpError | undefined>();
+
+  constructor(
+    readonly settings: Settings,
+    private readonly startDialect: DialectStarter<Dialect>,
+  ) {
+    setMaxListeners(0, this.stopping.signal);
+    void this.run();
+  }
+
+  /** The connection, while it is up. */
+  get physical(): PhysicalConnection<Dialect> | undefined {
+    return this.latest?.error ? undefined : this.latest;
+  }
+
+  /** Fires, with the error for all unfinished work, when the connection has ended for good. */
+  get signal(): AbortSignal {
+    return this.stopping.signal;
+  }
+
+  get closed(): Promise<AmqpError | undefined> {
+    return this.done.promise;
+  }
+
+  async whenUp(options: WaitOptions = {}): Promise<PhysicalConnection<Dialect>> {
+    options.signal?.throwIfAborted();
+    this.signal.throwIfAborted();
+    return (
+      this.physical ??
+      bounded(
+        this.nextConnection.promise,
+        options,
+        waitingFor('a connection to the broker', () => this.error),
+      )
+    );
+  }
+
+  report(event: BackgroundFailure): void {
+    this.notify(this.settings.onError ?? logError, event);
+  }
+
+  openPhysical(url: BrokerUrl, signal: AbortSignal): Promise<PhysicalConnection<Dialect>> {
+    return PhysicalConnection.open(url, this.settings, signal, this.startDialect);
+  }
+
+  async stop(options: WaitOptions): Promise<void> {
+    if (this.signal.aborted) return;
+    const error = new ClosedError('The connection was closed');
+    this.stopping.abort(error);
+    this.nextConnection.reject(error);
+    await this.physical?.close(options);
+    this.finish('closed', undefined);
+  }
+
+  private async run(): Promise<void> {
+    const { urls, errorPolicy } = this.settings;
+    const schedule = new RetrySchedule(errorPolicy, 'connection');
+    const misconfigured = new Set<number>();
+    for (let index = 0; !this.signal.aborted; index = (index + 1) % urls.length) {
+      const error = await this.useFollowingRedirects(urls[index], schedule);
+      if (this.signal.aborted) return;
+      if (isMisconfiguration(error)) misconfigured.add(index);
+      const isHopeless = !schedule.hasSucceeded && misconfigured.size === urls.length;
+      const retryIn = schedule.next(error, !isHopeless);
+      if (retryIn === undefined) return this.giveUp(error, schedule.hasSucceeded);
+      await this.backOff(error, retryIn);
+    }
+  }
+
+  /** Returns the first error that is no redirect to follow (AMQP 1.0, 2.8.16). */
+  private async useFollowingRedirects(first: BrokerUrl, schedule: RetrySchedule): Promise<AmqpError> {
+    for (let url = first, redirects = 0; ; redirects++) {
+      const error = await this.use(url, schedule);
+      if (this.signal.aborted || !(error instanceof ConnectionRedirectError) || redirects === MAX_REDIRECTS)
+        return error;
+      try {
+        const target = redirectTarget(error, url, this.settings);
+        if (!target) return error;
+        url = target;
+      } catch (refusal) {
+        return refusal as AmqpError;
+      }
+    }
+  }
+
+  private backOff(error: AmqpError, retryIn: number): Promise<void> {
+    this.error = error;
+    this.report({ error, scope: 'connection', retryIn, isFinal: false });
+    return sleep(retryIn, this.signal);
+  }
+
+  /** Connects, and returns why that failed or why the connection ended. */
+  private async use(url: BrokerUrl, schedule: RetrySchedule): Promise<AmqpError> {
+    let physical: PhysicalConnection<Dialect>;
+    try {
+      physical = await this.openPhysical(url, this.signal);
+    } catch (error) {
+      return asAmqpError(error, reasonOf);
+    }
+    if (this.signal.aborted) await physical.close({ timeout: 0 });
+    if (physical.error) return physical.error;
+    schedule.succeeded();
+    this.latest = physical;
+    this.error = undefined;
+    this.nextConnection.resolve(physical);
+    this.nextConnection = deferred();
+    this.setState('connected');
+    const error = await physical.ended;
+    if (this.signal.aborted) return error;
+    this.error = error;
+    this.setState('reconnecting');
+    return error;
+  }
+
+  private giveUp(error: AmqpError, wasUp: boolean): void {
+    this.stopping.abort(error);
+    this.nextConnection.reject(error);
+    // Before the first connection the error has a caller: whoever waits for it.
+    if (wasUp) this.report({ error, scope: 'connection', retryIn: undefined, isFinal: true });
+    this.finish('failed', error);
+  }
+
+  private finish(state: ConnectionState, error: AmqpError | undefined): void {
+    this.error = error;
+    this.setState(state);
+    this.done.resolve(error);
+  }
+
+  private setState(state: ConnectionState): void {
+    this.state = state;
+    this.notify(this.settings.onStateChange, state);
+  }
+
+  /** Calls a listener of the application, whose failure must not stop recovery. */
+  notify<Event>(listener: ((event: Event) => void) | undefined, event: Event): void {
+    try {
+      listener?.(event);
+    } catch (error) {
+      process.emitWarning(`A listener of the AMQP connection threw: ${reasonOf(error)}`);
+    }
+  }
+}

@@ -1,0 +1,41 @@
+// What the layers above may use of the client beside its public entry point. None of this is exported by the package.
+
+export { ACCEPTED, RELEASED } from '../frames/performatives.js';
+export { hasWildcards, matchesTopic } from './address-wildcards.js';
+export {
+  addressKey,
+  deadLetterQueueOf,
+  describeAddress,
+  isQueue,
+  isTopic,
+  subscriptionQueueOf,
+  toNodeAddress,
+} from './address.js';
+export { EngineDriver } from './connecting/engine-driver.js';
+export { BROKER_RULES, resolveOptions, type ConnectionSettings } from './connection-options.js';
+export { Connection } from './connection.js';
+export { copyOf, deadLetterCopy, DeadLetterProperty } from './dead-letters.js';
+export { EMBEDDED_PRODUCT, EXISTING_ONLY } from './dialects/embedded.js';
+export { waitingFor } from './errors.js';
+export { parseBrokerUrl } from './options/broker-url.js';
+export { backoff } from './options/error-policy.js';
+export {
+  anything,
+  callback,
+  checkOptions,
+  duration,
+  either,
+  flag,
+  integer,
+  isObject,
+  object,
+  oneOf,
+  rule,
+  shape,
+  text,
+  withDefaults,
+  withMethod,
+  type Rules,
+} from './options/option-rules.js';
+export { conditionOf, modifiedOutcome } from './receiving/delivery.js';
+export { PendingSend, type SendObserver } from './sending/pending-send.js';

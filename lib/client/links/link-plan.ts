@@ -1,0 +1,39 @@
+import type { AmqpError } from '../../codec/errors.js';
+import type { AttachFields } from '../../engine/link-endpoint.js';
+import type { Attach } from '../../frames/performatives.js';
+
+/** What a broker can do. */
+export interface DialectFeatures {
+  transactions: boolean;
+  anonymousRelay: boolean;
+  selectors: boolean;
+  /** Whether `delay` and `deliverAt` work. */
+  scheduling: boolean;
+  drain: boolean;
+  settleModeSecond: boolean;
+  /** Whether it reads the batch message format. */
+  batches: boolean;
+  /** Whether `undeliverableHere` only keeps a message from one consumer. If not, it is a way to dead-letter. */
+  undeliverableHere: boolean;
+  /** Whether a released send means that the queue is gone, so that the sender should attach again. */
+  releasesIfMissing: boolean;
+  /** How many deliveries beyond the credit are put down to the broker's counting. */
+  creditTolerance: number;
+}
+
+/** What every user of a connection may ask its dialect. */
+export interface BrokerTraits {
+  readonly name: string;
+  readonly features: DialectFeatures;
+}
+
+/** How to attach a link. */
+export interface LinkPlan {
+  fields: AttachFields;
+  /** The link's name, where it means something to the broker. */
+  name?: string;
+  /** Looks at the broker's attach, and returns an error to refuse it. */
+  check?(remote: Attach): AmqpError | undefined;
+  /** Runs every five seconds on an open link, for faults that the broker keeps quiet about. A rejection ends the link. */
+  verify?(): Promise<void>;
+}

@@ -1,0 +1,70 @@
+import type { ReceiverLink } from '../../engine/receiver-link.js';
+
+/** Decides a receiver's credit: a window that settlement refills, or what the application adds by hand. */
+export class CreditWindow {
+  private link: ReceiverLink | undefined = undefined;
+  /** Deliveries of the present link that take up room in the window. */
+  private held = 0;
+  /** Credit added by hand that no link holds at present. */
+  private saved = 0;
+
+  /** A window of 0 means manual credit. */
+  constructor(
+    private readonly window: number,
+    private isPaused: boolean,
+  ) {}
+
+  attach(link: ReceiverLink): void {
+    this.link = link;
+    this.held = 0;
+    this.add(0);
+  }
+
+  detach(): void {
+    if (this.window === 0 && this.link && !this.link.isDraining) this.saved += this.link.credit;
+    this.link = undefined;
+  }
+
+  add(credit: number): void {
+    this.saved += credit;
+    if (!this.link || this.isPaused) return;
+    if (this.window > 0) return this.topUp();
+    if (this.saved > 0) this.link.setCredit(this.link.credit + this.saved);
+    this.saved = 0;
+  }
+
+  onDelivery(): void {
+    this.held++;
+  }
+
+  onReleased(link: ReceiverLink): void {
+    if (link !== this.link) return;
+    this.held--;
+    if (this.window > 0 && !this.isPaused) this.topUp();
+  }
+
+  pause(): void {
+    this.isPaused = true;
+    if (!this.link || this.link.credit === 0) return;
+    if (this.window === 0) this.saved += this.link.credit;
+    this.link.setCredit(0);
+  }
+
+  resume(): void {
+    this.isPaused = false;
+    this.add(0);
+  }
+
+  /** A window stays shut after a drain, until `resume`. */
+  drain(): void {
+    this.saved = 0;
+    if (this.window > 0) this.isPaused = true;
+    this.link?.drain();
+  }
+
+  /** Half of the free room, not of the window: deliveries that are stuck must not keep the rest of it unused. */
+  private topUp(): void {
+    const room = this.window - this.held;
+    if (this.link && room > 0 && this.link.credit * 2 <= room) this.link.setCredit(room);
+  }
+}

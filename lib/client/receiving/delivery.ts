@@ -1,0 +1,280 @@
+import type { Readable } from 'node:stream';
+import { joined, type Chunks } from '../../codec/byte-cursor.js';
+import { AmqpError, type ErrorCondition } from '../../codec/errors.js';
+import { MessageReader } from '../../codec/message-reader.js';
+import type { Message, MessageId } from '../../codec/message.js';
+import { reasonOf } from '../../codec/printable.js';
+import type { IncomingDelivery } from '../../engine/deliveries.js';
+import { IllegalStateError } from '../../engine/errors.js';
+import { ACCEPTED, RELEASED, type DeliveryState, type Outcome } from '../../frames/performatives.js';
+import { bounded, deferred, type Deferred, type WaitOptions } from '../../timing/waiting.js';
+import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
+import type { PhysicalConnection } from '../connecting/physical-connection.js';
+import { DeliveryLostError, explain, MessageAlreadySettledError, MessageTooLargeError, waitingFor } from '../errors.js';
+import type { Transaction } from '../transactions/transaction.js';
+import type { StreamedBody } from './streamed-body.js';
+
+const DONE = Promise.resolve();
+
+/** What `modify` tells the broker. */
+export interface ModifyOptions {
+  /** Counts the delivery as a failed attempt. */
+  deliveryFailed?: boolean;
+  /** Asks not to get the message again. RabbitMQ and ActiveMQ dead-letter it. */
+  undeliverableHere?: boolean;
+  /** Merged into the message's annotations. */
+  annotations?: Record<string, unknown>;
+}
+
+/** How to accept a delivery. The wait is for the broker's answer in settle mode `second`. */
+export interface AcceptOptions extends WaitOptions {
+  /** Makes the accept part of a transaction. If that rolls back, the delivery is released. */
+  transaction?: Transaction;
+}
+
+export function conditionOf(error: unknown): ErrorCondition | undefined {
+  if (error === undefined) return undefined;
+  const { condition, description, info } = Object(error) as Partial<ErrorCondition>;
+  // The description has to fit a frame.
+  if (typeof condition !== 'string')
+    return { condition: 'amqp:internal-error', description: reasonOf(error).slice(0, 250) };
+  const text = description ?? (error instanceof AmqpError ? error.message : undefined);
+  return { condition, description: text?.slice(0, 250), info };
+}
+
+export function modifiedOutcome({ deliveryFailed, undeliverableHere, annotations }: ModifyOptions): Outcome {
+  return { kind: 'modified', deliveryFailed, undeliverableHere, messageAnnotations: annotations };
+}
+
+/** What a delivery needs from its receiver. */
+export interface DeliveryOwner {
+  readonly keeper: ConnectionKeeper;
+  readonly physical: PhysicalConnection | undefined;
+  readonly label: string;
+  readonly address: string | undefined;
+  readonly error: AmqpError | undefined;
+  translateOutcome(wanted: Outcome): Outcome;
+  onSettled(delivery: Delivery): void;
+  watch(delivery: Delivery): void;
+  unwatch(delivery: Delivery): void;
+}
+
+/** A received message and the means to settle it, once. */
+export class Delivery {
+  /** Whether this application has given it an outcome. */
+  isSettled = false;
+  /** @internal Stops what the dialect does while the message is held, such as renewing its lock. */
+  stopUpkeep: (() => void) | undefined = undefined;
+  /** @internal */
+  streamed: StreamedBody | undefined = undefined;
+  private decoded: Message | undefined = undefined;
+  private sections: MessageReader | undefined = undefined;
+  private answer: Deferred<void> | undefined = undefined;
+
+  /** @internal */
+  constructor(
+    /** @internal */ readonly receiver: DeliveryOwner,
+    /** @internal */ readonly incoming: IncomingDelivery,
+    private readonly bytes: Chunks,
+  ) {}
+
+  /** Decoded when first read, which throws a DecodeError if the bytes are no message. Of a stream: all but the body. */
+  get message(): Message {
+    return this.streamed ? this.streamed.message : (this.decoded ??= this.reader.toMessage());
+  }
+
+  /** The body while it arrives. Only on a receiver with the option `stream`. */
+  get stream(): Readable {
+    if (!this.streamed) throw new IllegalStateError('Only a receiver with the option stream has streamed bodies');
+    return this.streamed.readable;
+  }
+
+  /** The message as it was on the wire. Empty if it was streamed. */
+  get encoded(): Buffer {
+    return joined(this.bytes);
+  }
+
+  get tag(): Buffer {
+    return this.incoming.tag;
+  }
+
+  get messageFormat(): number {
+    return this.incoming.messageFormat;
+  }
+
+  /** The latest state that the sender reported. */
+  get remoteState(): DeliveryState | undefined {
+    return this.incoming.remoteState;
+  }
+
+  /** Whether the sender has settled it, so that no outcome reaches the broker. */
+  get isRemotelySettled(): boolean {
+    return this.incoming.remotelySettled;
+  }
+
+  /** Whether its link has ended. It can no longer be settled, and the broker delivers the message again. */
+  get isLost(): boolean {
+    return this.incoming.link.localState !== 'open' && !this.incoming.remotelySettled;
+  }
+
+  /** @internal Whether the whole message is here, so that a copy of it can be sent. */
+  get isCopyable(): boolean {
+    return !this.streamed && !this.incoming.isDiscarded;
+  }
+
+  /** @internal */
+  get isStreamed(): boolean {
+    return this.streamed !== undefined;
+  }
+
+  /** @internal The address of its source, as the broker gave it. */
+  get sourceAddress(): string | undefined {
+    return this.receiver.address;
+  }
+
+  /** @internal The properties and the body, without decoding the rest. The id is left out. */
+  readEssentials(): Message {
+    return this.streamed ? this.streamed.message : this.reader.toEssentials();
+  }
+
+  /** @internal */
+  readMessageId(): MessageId | undefined {
+    return this.streamed ? this.streamed.message.messageId : this.reader.messageId();
+  }
+
+  /** @internal The application properties with these keys, or `undefined` if the message has none at all. */
+  findApplicationProperties(keys: readonly string[]): Record<string, unknown> | undefined {
+    return this.streamed ? this.streamed.message.applicationProperties : this.reader.findApplicationProperties(keys);
+  }
+
+  /** @internal Negative if it arrived before the other. Delivery ids are serial numbers (AMQP 1.0, 2.8.8). */
+  compareArrival(other: Delivery): number {
+    return (this.incoming.id - other.incoming.id) | 0;
+  }
+
+  private get reader(): MessageReader {
+    const { settings } = this.receiver.keeper;
+    if (this.incoming.isDiscarded) {
+      throw new MessageTooLargeError(this.incoming.size, settings.maxMessageSize, 'the option maxMessageSize');
+    }
+    return (this.sections ??= new MessageReader(this.bytes, settings));
+  }
+
+  /** The message was handled: the broker removes it. */
+  accept(options?: AcceptOptions): Promise<void> {
+    if (!options?.transaction) return this.settle(ACCEPTED, options);
+    return new Promise((resolve) => resolve(options.transaction!.enlist(this)));
+  }
+
+  /** The message is invalid: the broker dead-letters it if it is set up to, and else drops it. */
+  reject(error?: ErrorCondition | Error): Promise<void> {
+    return this.settle({ kind: 'rejected', error: conditionOf(error) });
+  }
+
+  /** The message was not handled: the broker delivers it again. */
+  release(): Promise<void> {
+    return this.settle(RELEASED);
+  }
+
+  /** Like `release`, with a note for the broker. */
+  modify(options: ModifyOptions = {}): Promise<void> {
+    return this.settle(modifiedOutcome(options));
+  }
+
+  /** Reports a state, such as `received`, without settling. */
+  update(state: DeliveryState): void {
+    this.requireUnsettled();
+    if (!this.incoming.update(state, false)) throw this.lostError();
+  }
+
+  /** Gives the delivery any outcome. Rejects if it has one already, or if its link has ended. */
+  settle(outcome: Outcome, options?: WaitOptions): Promise<void> {
+    try {
+      return this.settleNow(outcome, options) ?? DONE;
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  /** @internal Throws instead of rejecting, and gives a promise only where the broker's answer is awaited. */
+  settleNow(wanted: Outcome, options?: WaitOptions): Promise<void> | undefined {
+    const { incoming, receiver } = this;
+    this.requireUnsettled();
+    if (this.isLost) throw this.lostError();
+    const outcome = wanted === ACCEPTED ? wanted : receiver.translateOutcome(wanted);
+    const isConfirmed =
+      incoming.link.local!.rcvSettleMode === 'second' &&
+      !incoming.remotelySettled &&
+      incoming.link.remote!.rcvSettleMode === 'second';
+    incoming.update(outcome, !isConfirmed);
+    this.markSettled();
+    return isConfirmed ? this.awaitAnswer(outcome, options) : undefined;
+  }
+
+  /** @internal */
+  belongsTo(keeper: ConnectionKeeper): boolean {
+    return this.receiver.keeper === keeper;
+  }
+
+  /** @internal Sends a transactional state (AMQP 1.0, 4.4.2), and returns false if the link is gone. */
+  enlist(physical: PhysicalConnection, state: DeliveryState): boolean {
+    this.isSettled = this.receiver.physical === physical && this.incoming.update(state, false);
+    return this.isSettled;
+  }
+
+  /** @internal */
+  leaveTransaction(): void {
+    this.isSettled = false;
+  }
+
+  /** @internal */
+  settleAfterTransaction(outcome: Outcome): void {
+    this.incoming.update(outcome);
+    this.markSettled();
+  }
+
+  private markSettled(): void {
+    this.isSettled = true;
+    this.stopUpkeep?.();
+    this.streamed?.discard();
+    this.receiver.onSettled(this);
+  }
+
+  /** @internal */
+  requireUnsettled(): void {
+    if (this.isSettled) throw new MessageAlreadySettledError(`A message ${this.receiver.label} was settled twice`);
+  }
+
+  /** @internal */
+  lostError(): DeliveryLostError {
+    const message = `A message ${this.receiver.label} cannot be settled: its link has ended, and the broker delivers it again`;
+    return new DeliveryLostError(message, { cause: this.receiver.error });
+  }
+
+  /** @internal Called when the sender has settled it, or the link has ended. */
+  onRemoteEnd(): void {
+    this.answer?.resolve();
+  }
+
+  private async awaitAnswer(outcome: Outcome, options: WaitOptions | undefined): Promise<void> {
+    const { incoming, receiver } = this;
+    this.answer = deferred();
+    receiver.watch(this);
+    try {
+      const wait = { timeout: receiver.keeper.settings.operationTimeout, ...options };
+      await bounded(this.answer.promise, wait, waitingFor(`the broker to confirm a settlement ${receiver.label}`));
+    } finally {
+      receiver.unwatch(this);
+      incoming.update(outcome);
+    }
+    if (!incoming.remotelySettled) throw this.lostError();
+    const state = incoming.remoteState;
+    const ownCondition = outcome.kind === 'rejected' ? outcome.error?.condition : undefined;
+    if (state?.kind === 'rejected' && state.error && state.error.condition !== ownCondition) {
+      throw new DeliveryLostError(
+        `The broker refused a settlement ${receiver.label}: ${explain(state.error)}`,
+        state.error,
+      );
+    }
+  }
+}

@@ -1,0 +1,61 @@
+import { Fifo } from '../../timing/fifo.js';
+import type { Delivery } from './delivery.js';
+
+export interface Waiter {
+  resolve(delivery: Delivery): void;
+  reject(error: unknown): void;
+}
+
+/** Where deliveries wait for the application, or the application for deliveries. */
+export class ReceiveBuffer {
+  private readonly queued = new Fifo<Delivery>();
+  private waiters: Waiter[] = [];
+  private listener: ((delivery: Delivery) => void) | undefined = undefined;
+
+  constructor(private readonly onTaken: (delivery: Delivery) => void) {}
+
+  get length(): number {
+    return this.queued.length;
+  }
+
+  put(delivery: Delivery): void {
+    if (this.listener) {
+      this.onTaken(delivery);
+      return this.listener(delivery);
+    }
+    const waiter = this.waiters.shift();
+    if (!waiter) return this.queued.push(delivery);
+    this.onTaken(delivery);
+    waiter.resolve(delivery);
+  }
+
+  take(): Delivery | undefined {
+    const delivery = this.queued.shift();
+    if (delivery) this.onTaken(delivery);
+    return delivery;
+  }
+
+  wait(waiter: Waiter): void {
+    this.waiters.push(waiter);
+  }
+
+  stopWaiting(waiter: Waiter): void {
+    this.waiters = this.waiters.filter((other) => other !== waiter);
+  }
+
+  listen(listener: (delivery: Delivery) => void): void {
+    this.listener = listener;
+    for (const delivery of this.queued.takeAll()) this.put(delivery);
+  }
+
+  /** Removes the deliveries that the broker still has. Those that came settled exist only here, and stay. */
+  takeUnsettled(): Delivery[] {
+    const all = this.queued.takeAll();
+    this.queued.prepend(all.filter((delivery) => delivery.isRemotelySettled));
+    return all.filter((delivery) => !delivery.isRemotelySettled);
+  }
+
+  fail(error: unknown): void {
+    for (const waiter of this.waiters.splice(0)) waiter.reject(error);
+  }
+}

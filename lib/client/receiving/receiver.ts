@@ -1,0 +1,324 @@
+import type { AmqpError } from '../../codec/errors.js';
+import type { IncomingDelivery } from '../../engine/deliveries.js';
+import { IllegalStateError } from '../../engine/errors.js';
+import type { ReceiverLink } from '../../engine/receiver-link.js';
+import type { Outcome, ReceiverSettleMode, SenderSettleMode, Source } from '../../frames/performatives.js';
+import { bounded, deferred, ignore, type Deferred, type WaitOptions } from '../../timing/waiting.js';
+import { describeAddress, type NodeAddress } from '../address.js';
+import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
+import type { PhysicalConnection } from '../connecting/physical-connection.js';
+import { ClosedError, ConfigurationError, DeliveryLostError, UnsupportedError, waitingFor } from '../errors.js';
+import { asReceiver } from '../links/attachment.js';
+import type { BrokerTraits } from '../links/link-plan.js';
+import { Link, type LinkOptions, type PlannedLink } from '../links/link.js';
+import { CreditWindow } from './credit-window.js';
+import { Delivery } from './delivery.js';
+import { ReceiveBuffer, type Waiter } from './receive-buffer.js';
+import type { ReceivingDialect, SourcePlan } from './receiving-dialect.js';
+import { STREAM_WINDOW, StreamedBody } from './streamed-body.js';
+
+/** Options of `openReceiver`. */
+export interface ReceiverOptions extends LinkOptions {
+  /** How many deliveries may be unsettled or on their way; 0 for manual credit. Default: 100, or 1 for streams. */
+  prefetch?: number;
+  /** Opens without credit, until `resume`. Default: false. */
+  paused?: boolean;
+  /** `second` makes a settlement wait for the broker's answer. Default: `first`, or what the broker needs. */
+  settleMode?: ReceiverSettleMode;
+  /** `settled` asks for messages that are settled already: at most once. Default: `unsettled`. */
+  senderSettleMode?: SenderSettleMode;
+  /** What the broker is asked to do with deliveries that are unsettled when the link ends. Default: released. */
+  defaultOutcome?: Outcome;
+  /** Filters by name, such as `{ offset: amqp.described('rabbitmq:stream-offset-spec', 'first') }`. */
+  filter?: Record<string, unknown>;
+  /** Fields that replace those of the dialect's source. */
+  source?: Source;
+  /** Hands out a delivery as soon as its head has arrived, with the body in `delivery.stream`. Default: false. */
+  stream?: boolean;
+  /**
+   * What a message beyond `maxMessageSize` does. `detach` ends the link, as the specification says. `discard` drops
+   * its bytes and hands out a delivery whose `message` throws. Default: `detach`.
+   */
+  oversized?: 'detach' | 'discard';
+}
+
+/** Receives from one address. Credit follows settlement, so settle every delivery. */
+export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delivery> {
+  /** @internal */
+  declare readonly keeper: ConnectionKeeper<ReceivingDialect>;
+  /** @internal */
+  declare physical: PhysicalConnection<ReceivingDialect> | undefined;
+  /** @internal What the dialect said about the source. */
+  sourcePlan: SourcePlan | undefined = undefined;
+  private readonly window: CreditWindow;
+  private readonly buffer = new ReceiveBuffer((delivery) => this.onTaken(delivery));
+  /** Deliveries that need to hear of the link's end. */
+  private readonly watched = new Set<Delivery>();
+  /** The streamed delivery whose frames are coming in. */
+  private arriving: Delivery | undefined = undefined;
+  private drained: Deferred<void> | undefined = undefined;
+
+  /** @internal `node` is `undefined` for a node that the broker creates. */
+  constructor(
+    keeper: ConnectionKeeper<ReceivingDialect>,
+    private readonly node: NodeAddress | undefined,
+    private readonly options: ReceiverOptions,
+  ) {
+    super(keeper, node ? `from ${describeAddress(node)}` : 'from a temporary queue', options);
+    this.window = new CreditWindow(options.prefetch ?? (options.stream ? 1 : 100), options.paused ?? false);
+  }
+
+  /** The source's address. That of a dynamic source changes with each attach. */
+  get address(): string | undefined {
+    return this.remote?.source?.address;
+  }
+
+  /** How many deliveries have arrived and wait to be taken. */
+  get queued(): number {
+    return this.buffer.length;
+  }
+
+  /** How many more messages the broker may send. */
+  get credit(): number {
+    return this.link?.credit ?? 0;
+  }
+
+  /** The next delivery if one is here. */
+  tryReceive(): Delivery | undefined {
+    return this.buffer.take();
+  }
+
+  /** The next delivery, or `undefined` if `timeout` passes first. Without a timeout it waits as long as it is open. */
+  async receive({ timeout = Infinity, signal }: WaitOptions = {}): Promise<Delivery | undefined> {
+    signal?.throwIfAborted();
+    const ready = this.buffer.take();
+    if (ready) return ready;
+    if (this.refusal) throw this.refusal;
+    const waiter = deferred<Delivery | undefined>();
+    // The waiter leaves in the same step that ends its wait, so that no delivery can fall between the two.
+    const leave = (): void => {
+      this.buffer.stopWaiting(waiter);
+      if (signal?.aborted) waiter.reject(signal.reason);
+      else waiter.resolve(undefined);
+    };
+    const timer = timeout === Infinity ? undefined : setTimeout(leave, timeout);
+    signal?.addEventListener('abort', leave);
+    this.buffer.wait(waiter);
+    return waiter.promise.finally(() => {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', leave);
+    });
+  }
+
+  /** Goes on through outages, ends when the receiver is closed, and throws when it fails. Leaving the loop keeps it open. */
+  [Symbol.asyncIterator](): AsyncIterator<Delivery, undefined> {
+    return {
+      next: () => {
+        const value = this.buffer.take();
+        if (value) return Promise.resolve({ done: false, value });
+        return new Promise((resolve, reject) => {
+          const waiter: Waiter = {
+            resolve: (delivery) => resolve({ done: false, value: delivery }),
+            reject: (error: Error) =>
+              error instanceof ClosedError ? resolve({ done: true, value: undefined }) : reject(error),
+          };
+          if (this.refusal) waiter.reject(this.refusal);
+          else this.buffer.wait(waiter);
+        });
+      },
+    };
+  }
+
+  /** Lets the broker send this many more. Only with `prefetch: 0`. */
+  addCredit(credit: number): void {
+    if (this.options.prefetch !== 0) throw new IllegalStateError('addCredit needs a receiver with prefetch: 0');
+    if (!Number.isInteger(credit) || credit < 0 || credit + this.credit > 0x7fffffff) {
+      throw new ConfigurationError('Credit is a whole number from 0 to 2147483647');
+    }
+    if (this.drained) throw new IllegalStateError('Credit cannot be added during a drain');
+    this.window.add(credit);
+  }
+
+  /** Takes back the credit. Messages that are on their way still arrive. */
+  pause(): void {
+    if (!this.drained) this.window.pause();
+  }
+
+  /** Gives credit again, after `pause` or after a drain with a prefetch window. */
+  resume(): void {
+    if (this.drained) throw new IllegalStateError('A receiver cannot be resumed during a drain');
+    this.window.resume();
+  }
+
+  /** Has the broker use the credit at once or give it back. When it resolves, everything it sent is queued here. */
+  async drain({ timeout = this.keeper.settings.operationTimeout, signal }: WaitOptions = {}): Promise<void> {
+    const dialect = this.physical?.dialect;
+    if (dialect && !dialect.features.drain)
+      throw new UnsupportedError(`${dialect.name} cannot drain a link: use pause()`);
+    if (!this.link) throw this.refusal ?? this.error!;
+    const isFirst = !this.drained;
+    const { promise } = (this.drained ??= deferred());
+    if (isFirst) this.window.drain();
+    try {
+      await bounded(promise, { timeout, signal }, waitingFor(`the broker to drain the link ${this.label}`));
+    } catch (error) {
+      // The credit is taken back instead. What was on its way is still queued when it arrives.
+      this.link?.setCredit(0);
+      this.drained = undefined;
+      throw error;
+    }
+  }
+
+  /** @internal Pushes deliveries to a listener, which must not throw, instead of queueing them. */
+  listen(listener: (delivery: Delivery) => void): void {
+    this.buffer.listen(listener);
+  }
+
+  /** @internal The name and the features of the broker that the latest link was on. */
+  get broker(): BrokerTraits {
+    return this.physical!.dialect;
+  }
+
+  /** @internal The outcome that has the wanted effect on this broker. */
+  translateOutcome(wanted: Outcome): Outcome {
+    return this.physical!.dialect.translateOutcome(wanted);
+  }
+
+  /** @internal */
+  onSettled(delivery: Delivery): void {
+    if (this.watched.size > 0) this.watched.delete(delivery);
+    if (delivery.incoming.context === delivery) this.releaseRoom(delivery.incoming);
+  }
+
+  /** @internal */
+  watch(delivery: Delivery): void {
+    this.watched.add(delivery);
+  }
+
+  /** @internal */
+  unwatch(delivery: Delivery): void {
+    this.watched.delete(delivery);
+  }
+
+  /** @internal */
+  protected async plan({
+    dialect,
+    settings,
+  }: PhysicalConnection<ReceivingDialect>): Promise<PlannedLink<ReceiverLink>> {
+    const { settleMode, senderSettleMode = 'unsettled', defaultOutcome, filter, stream, oversized } = this.options;
+    if (settleMode === 'second' && !dialect.features.settleModeSecond) {
+      throw new UnsupportedError(`${dialect.name} does not support the settle mode second`);
+    }
+    const node = this.sourcePlan?.resume?.() ?? this.node;
+    const plan = (this.sourcePlan = await (node ? dialect.source(node) : dialect.temporarySource()));
+    const source = { ...plan.fields.source, ...this.options.source };
+    if (defaultOutcome) source.defaultOutcome = defaultOutcome;
+    if (filter) source.filter = { ...source.filter, ...filter };
+    const fields = {
+      target: {},
+      ...plan.fields,
+      source,
+      sndSettleMode: senderSettleMode,
+      rcvSettleMode: settleMode ?? (senderSettleMode === 'settled' ? 'first' : plan.fields.rcvSettleMode),
+      maxMessageSize: stream || oversized === 'discard' ? undefined : BigInt(settings.maxMessageSize),
+    };
+    return { ...plan, fields, create: asReceiver, ...(stream && { isolated: true, incomingWindow: STREAM_WINDOW }) };
+  }
+
+  /** @internal */
+  protected onAttached(link: ReceiverLink): void {
+    const { stream, oversized } = this.options;
+    if (oversized === 'discard' && !stream) link.discardAbove = this.keeper.settings.maxMessageSize;
+    link.creditTolerance = this.physical!.dialect.features.creditTolerance;
+    link.handler.onDelivery = stream ? (incoming) => this.onFrame(incoming) : (incoming) => this.onDelivery(incoming);
+    link.handler.onPartial = (incoming) => this.onFrame(incoming);
+    link.handler.onAborted = (incoming) => this.onAborted(incoming);
+    link.handler.onUpdate = (incoming) => {
+      if (!incoming.remotelySettled) return;
+      for (const delivery of this.watched) if (delivery.incoming === incoming) delivery.onRemoteEnd();
+    };
+    link.handler.onDrained = () => {
+      this.drained?.resolve();
+      this.drained = undefined;
+      this.window.add(0);
+    };
+    this.window.attach(link);
+  }
+
+  /** @internal */
+  protected onDetached(error: AmqpError): void {
+    this.window.detach();
+    this.buffer.takeUnsettled();
+    this.drained?.reject(error);
+    for (const delivery of this.watched) {
+      delivery.stopUpkeep?.();
+      delivery.onRemoteEnd();
+      if (!delivery.incoming.isPartial) continue;
+      delivery.streamed?.fail(new DeliveryLostError(`The link ${this.label} ended inside a message`, { cause: error }));
+    }
+    this.watched.clear();
+  }
+
+  /** @internal */
+  protected wrapUp(): Promise<void> {
+    this.window.pause();
+    for (const delivery of this.buffer.takeUnsettled()) delivery.release().catch(ignore);
+    return Promise.resolve();
+  }
+
+  /** @internal */
+  protected onFinished(error: AmqpError): void {
+    this.buffer.fail(error);
+  }
+
+  private onDelivery(incoming: IncomingDelivery): void {
+    if (incoming.transferCount === 1) this.window.onDelivery();
+    this.passToApplication(new Delivery(this, incoming, incoming.read()));
+  }
+
+  /** A frame that is not the last of a whole message, or any frame of a stream. */
+  private onFrame(incoming: IncomingDelivery): void {
+    const isFirst = incoming.transferCount === 1;
+    if (isFirst) this.window.onDelivery();
+    if (!this.options.stream) return;
+    if (isFirst) {
+      this.arriving = new Delivery(this, incoming, []);
+      this.arriving.streamed = new StreamedBody(incoming, this.keeper.settings);
+      this.watch(this.arriving);
+    }
+    const delivery = this.arriving!;
+    const wasReady = delivery.streamed!.isReady;
+    delivery.streamed!.advance();
+    if (!incoming.isPartial && !delivery.stopUpkeep && !delivery.isSettled) this.unwatch(delivery);
+    if (!wasReady && delivery.streamed!.isReady) this.passToApplication(delivery);
+  }
+
+  private onAborted(incoming: IncomingDelivery): void {
+    if (incoming.transferCount === 1) this.window.onDelivery();
+    const delivery = this.arriving?.incoming === incoming ? this.arriving : undefined;
+    if (!delivery?.streamed?.isReady || incoming.context) this.releaseRoom(incoming);
+    delivery?.streamed?.fail(new DeliveryLostError(`The sender aborted a message ${this.label}`));
+    if (delivery) this.unwatch(delivery);
+  }
+
+  /** From here on the delivery takes up room in the window, which `incoming.context` records. */
+  private passToApplication(delivery: Delivery): void {
+    delivery.incoming.context = delivery;
+    const hold = this.sourcePlan!.hold;
+    if (hold && !delivery.isRemotelySettled) {
+      delivery.stopUpkeep = hold(delivery);
+      this.watch(delivery);
+    }
+    this.buffer.put(delivery);
+  }
+
+  /** A message that came settled needs no outcome, so taking it is what frees its room. */
+  private onTaken(delivery: Delivery): void {
+    if (delivery.incoming.remotelySettled && delivery.incoming.context) this.releaseRoom(delivery.incoming);
+  }
+
+  private releaseRoom(incoming: IncomingDelivery): void {
+    incoming.context = undefined;
+    this.window.onReleased(incoming.link);
+  }
+}

@@ -1,0 +1,95 @@
+import { Readable } from 'node:stream';
+import { DecodeError } from '../../codec/errors.js';
+import { MessageStreamReader } from '../../codec/message-stream-reader.js';
+import type { Message } from '../../codec/message.js';
+import type { IncomingDelivery } from '../../engine/deliveries.js';
+import { ignore } from '../../timing/waiting.js';
+import type { Settings } from '../options/settings.js';
+
+/** How many frames a streaming receiver lets the peer send ahead of the reader. */
+export const STREAM_WINDOW = 32;
+
+/** Turns the frames of one delivery into a Readable. A reader that falls behind shuts the session window. */
+export class StreamedBody {
+  readonly readable: Readable;
+  private head: Message | undefined = undefined;
+  private failure: Error | undefined = undefined;
+  private readonly parser: MessageStreamReader;
+  private isHoldingWindow = false;
+
+  constructor(
+    private readonly incoming: IncomingDelivery,
+    settings: Settings,
+  ) {
+    this.readable = new Readable({
+      highWaterMark: 256 * 1024,
+      read: () => this.holdWindow(false),
+      destroy: (error, done) => {
+        this.holdWindow(false);
+        done(error);
+      },
+    });
+    // A peer's abort must not end a process that has not begun to read.
+    this.readable.on('error', ignore);
+    const handler = {
+      onHead: (message: Message) => this.onHead(message),
+      onData: (chunk: Buffer) => this.push(chunk),
+      onEnd: (footer: Message['footer']) => {
+        if (footer) this.head!.footer = footer;
+        this.readable.push(null);
+      },
+    };
+    this.parser = new MessageStreamReader(handler, settings.maxMessageSize, settings);
+  }
+
+  /** Whether there is something to hand to the application: the head, or the error that it cannot be read. */
+  get isReady(): boolean {
+    return (this.head ?? this.failure) !== undefined;
+  }
+
+  get message(): Message {
+    if (!this.head) throw this.failure!;
+    return this.head;
+  }
+
+  /** Reads what has arrived. */
+  advance(): void {
+    const chunks = [this.incoming.read()].flat();
+    if (!this.incoming.isPartial) this.holdWindow(false);
+    if (this.readable.destroyed) return;
+    try {
+      for (const chunk of chunks) this.parser.push(chunk);
+      if (!this.incoming.isPartial) this.parser.end();
+    } catch (error) {
+      this.fail(error as Error);
+    }
+  }
+
+  fail(error: Error): void {
+    this.failure ??= error;
+    this.readable.destroy(error);
+  }
+
+  /** Drops the rest of a message that was settled before it had arrived. */
+  discard(): void {
+    if (this.incoming.isPartial) this.readable.destroy();
+  }
+
+  private onHead(message: Message): void {
+    const { body, ...head } = message;
+    this.head = head;
+    if (typeof body === 'string' || Buffer.isBuffer(body)) this.push(Buffer.from(body));
+    else if (body !== undefined && body !== null)
+      throw new DecodeError('Only a body of bytes or text can be read as a stream');
+  }
+
+  private push(chunk: Buffer): void {
+    if (!this.readable.push(chunk) && this.incoming.isPartial) this.holdWindow(true);
+  }
+
+  private holdWindow(hold: boolean): void {
+    if (hold === this.isHoldingWindow) return;
+    this.isHoldingWindow = hold;
+    this.incoming.link.session.setIncomingPaused(hold);
+  }
+}

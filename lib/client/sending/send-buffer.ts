@@ -1,0 +1,251 @@
+import type { AmqpError } from '../../codec/errors.js';
+import type { OutgoingDelivery } from '../../engine/deliveries.js';
+import { sizeLimitOf } from '../../engine/link-endpoint.js';
+import type { SenderLink, TransferOptions } from '../../engine/sender-link.js';
+import type { DeliveryState } from '../../frames/performatives.js';
+import type { Deadlines } from '../../timing/deadlines.js';
+import { Fifo } from '../../timing/fifo.js';
+import { deferred, type Deferred } from '../../timing/waiting.js';
+import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
+import type { PhysicalConnection } from '../connecting/physical-connection.js';
+import { explain, LinkError, MessageTooLargeError, SendBufferFullError, SendError, TimeoutError } from '../errors.js';
+import { RetrySchedule } from '../options/error-policy.js';
+import type { PendingSend, SendOwner } from './pending-send.js';
+import type { SendingDialect } from './sending-dialect.js';
+import { StreamedSend } from './streamed-send.js';
+
+export interface SendBufferOwner {
+  readonly keeper: ConnectionKeeper;
+  readonly label: string;
+  readonly error: AmqpError | undefined;
+  onReleased(error: AmqpError): void;
+}
+
+/** A sender's messages, from the call to the outcome: bounded, in order, and sent again when a link is lost. */
+export class SendBuffer implements SendOwner {
+  count = 0;
+  private bytes = 0;
+  private inFlight = 0;
+  private readonly waiting = new Fifo<PendingSend>();
+  private readonly backingOff = new Set<PendingSend>();
+  private link: SenderLink | undefined = undefined;
+  private physical: PhysicalConnection<SendingDialect> | undefined = undefined;
+  private sizeLimit = Infinity;
+  /** A suspect that is in flight alone, so that another fault of the link is known to be its doing. */
+  private loneSuspect: PendingSend | undefined = undefined;
+  private streaming: StreamedSend | undefined = undefined;
+  private emptied: Deferred<void> | undefined = undefined;
+
+  constructor(
+    private readonly owner: SendBufferOwner,
+    private readonly deadlines: Deadlines,
+  ) {}
+
+  whenEmpty(): Promise<void> {
+    return this.count === 0 ? Promise.resolve() : (this.emptied ??= deferred()).promise;
+  }
+
+  /** Takes a send, or throws if it cannot even wait. */
+  add(send: PendingSend): void {
+    const { maxMessageSize, maxBufferedMessages, maxBufferedBytes } = this.owner.keeper.settings;
+    if (send.size > maxMessageSize)
+      throw new MessageTooLargeError(send.size, maxMessageSize, 'the option maxMessageSize');
+    if (this.count >= maxBufferedMessages || (this.count > 0 && this.bytes + send.size > maxBufferedBytes)) {
+      const fix = 'Await earlier sends, or raise maxBufferedMessages or maxBufferedBytes';
+      const state = `${this.count} messages of ${this.bytes} bytes ${this.owner.label} are unconfirmed`;
+      throw new SendBufferFullError(`The send buffer is full: ${state}. ${fix}`, { cause: this.outage });
+    }
+    if (send.options) this.applyOptions(send);
+    this.count++;
+    this.bytes += send.size;
+    this.renewDeadline(send);
+    if (this.waiting.length === 0 && !this.loneSuspect && this.link?.isSendable) this.transmit(this.link, send);
+    else this.waiting.push(send);
+  }
+
+  renewDeadline(send: PendingSend): void {
+    this.deadlines.watch(send, this.timeoutOf(send));
+  }
+
+  attach(link: SenderLink, physical: PhysicalConnection<SendingDialect>): void {
+    this.link = link;
+    this.physical = physical;
+    this.sizeLimit = sizeLimitOf(link.remote);
+    link.handler.onSendable = () => this.pump();
+    link.handler.onUpdate = (delivery) => this.onUpdate(delivery);
+    this.pump();
+  }
+
+  /** Puts what was in flight back at the front, to go out again with the same ids. */
+  detach(error: AmqpError, link: SenderLink): void {
+    const isLinkFault = error instanceof LinkError && error.condition !== undefined;
+    const unconfirmed = link.abandoned.map((delivery) => delivery.context as PendingSend);
+    if (this.streaming && !unconfirmed.includes(this.streaming)) unconfirmed.push(this.streaming);
+    const culprit = isLinkFault ? this.loneSuspect : undefined;
+    this.link = this.loneSuspect = undefined;
+    this.inFlight = 0;
+    for (const send of unconfirmed) {
+      send.isInFlight = false;
+      send.isSuspect ||= isLinkFault;
+      if (send !== culprit && send.isRepeatable) continue;
+      const problem =
+        send === culprit ? 'twice made the broker end the link' : 'cannot be sent again after its link ended';
+      const { condition, description, info } = error;
+      this.finish(
+        send,
+        new SendError(`A message ${this.owner.label} ${problem}: ${error.message}`, {
+          cause: error,
+          condition,
+          description,
+          info,
+        }),
+      );
+    }
+    this.waiting.prepend(unconfirmed.filter((send) => !send.isDone));
+  }
+
+  failAll(error: AmqpError): void {
+    for (const send of [...this.waiting.takeAll(), ...this.backingOff]) this.finish(send, error);
+  }
+
+  onExpired(send: PendingSend): void {
+    const timeout = this.timeoutOf(send);
+    const cause = this.outage;
+    let state = `there is no link to the broker${cause ? ` (${cause.message})` : ''}`;
+    if (this.link) state = 'the broker gives no credit. It may be short of memory or disk, or the queue may be full';
+    if (send.isInFlight) state = 'the broker has not answered, and may still take it';
+    this.finish(
+      send,
+      new TimeoutError(`A message ${this.owner.label} was not confirmed within ${timeout} ms: ${state}`, { cause }),
+    );
+  }
+
+  /** Ends a send, with success if there is no error. Later calls do nothing. */
+  finish(send: PendingSend, error?: unknown): void {
+    if (send.isDone) return;
+    send.isDone = true;
+    send.payload = undefined;
+    send.cancelDeadline();
+    this.count--;
+    this.bytes -= send.size;
+    if (send.options || error !== undefined) this.release(send, error);
+    if (error === undefined) send.observer.resolve();
+    else send.observer.reject(error);
+    if (this.count === 0 && this.emptied) {
+      this.emptied.resolve();
+      this.emptied = undefined;
+    }
+  }
+
+  pump(): void {
+    this.streaming?.wake();
+    for (let send = this.waiting.peek(); send; send = this.waiting.peek()) {
+      if (!send.isDone && (this.loneSuspect || (send.isSuspect && this.inFlight > 0) || !this.link?.isSendable)) return;
+      this.waiting.shift();
+      if (!send.isDone) this.transmit(this.link!, send);
+    }
+  }
+
+  private get outage(): AmqpError | undefined {
+    return this.owner.keeper.error ?? this.owner.error;
+  }
+
+  private timeoutOf(send: PendingSend): number {
+    return send.options?.timeout ?? this.owner.keeper.settings.sendTimeout;
+  }
+
+  private applyOptions(send: PendingSend): void {
+    const { signal, transaction } = send.options!;
+    signal?.throwIfAborted();
+    transaction?.beginSend(this.owner.keeper);
+    if (!signal) return;
+    const onAbort = (): void => this.finish(send, signal.reason);
+    signal.addEventListener('abort', onAbort);
+    send.cleanUp = () => signal.removeEventListener('abort', onAbort);
+  }
+
+  private release(send: PendingSend, error: unknown): void {
+    send.cleanUp?.();
+    send.options?.transaction?.endSend(error);
+    this.backingOff.delete(send);
+    if (send instanceof StreamedSend) send.stop();
+    if (send === this.streaming) this.streaming = undefined;
+    if (send === this.loneSuspect) this.loneSuspect = undefined;
+    // This also drops finished sends from the front of the queue, so that a long outage does not pile them up.
+    queueMicrotask(() => this.pump());
+  }
+
+  private transmit(link: SenderLink, send: PendingSend): void {
+    let delivery: OutgoingDelivery;
+    try {
+      if (send.size > this.sizeLimit) throw new MessageTooLargeError(send.size, this.sizeLimit, "the broker's limit");
+      if (send.message) this.physical!.dialect.checkMessage(send.message);
+      delivery = send.transmit(link, send.options && this.transferOptions(send));
+    } catch (error) {
+      return this.finish(send, error);
+    }
+    const isStream = send instanceof StreamedSend;
+    if (isStream) this.streaming = send;
+    if (delivery.settled) return isStream ? undefined : this.finish(send);
+    delivery.context = send;
+    send.isInFlight = true;
+    this.inFlight++;
+    if (send.isSuspect) this.loneSuspect = send;
+  }
+
+  private transferOptions(send: PendingSend): TransferOptions {
+    const { settled, tag, messageFormat, transaction } = send.options!;
+    return { settled, tag, messageFormat, state: transaction?.stateOn(this.physical!) };
+  }
+
+  private onUpdate(delivery: OutgoingDelivery): void {
+    const send = delivery.context as PendingSend;
+    const reported = delivery.remoteState;
+    if (reported && send.options) this.owner.keeper.notify(send.options.onRemoteState, reported);
+    const state = reported?.kind === 'transactional-state' ? reported.outcome : reported;
+    if (!delivery.remotelySettled) {
+      if (!state || state.kind === 'received') return;
+      delivery.update();
+    }
+    send.isInFlight = false;
+    this.inFlight--;
+    if (send === this.loneSuspect) this.loneSuspect = undefined;
+    if (state?.kind === 'accepted') {
+      if (!delivery.link.isSending(delivery)) send.recyclePayload();
+      this.finish(send);
+    } else if (!send.isDone) {
+      this.onRefused(send, refusalError(this.owner.label, state));
+    }
+    if (this.waiting.peek()?.isSuspect || send.isSuspect) this.pump();
+  }
+
+  private onRefused(send: PendingSend, error: SendError): void {
+    send.retries ??= new RetrySchedule(this.owner.keeper.settings.errorPolicy, 'message');
+    const isBusy = error.condition === 'com.microsoft:server-busy';
+    const retryIn = send.isRepeatable ? send.retries.next(error, isBusy) : undefined;
+    if (retryIn === undefined) this.finish(send, error);
+    else this.sendAgainIn(retryIn, send);
+    if (error.outcome === 'released') this.owner.onReleased(error);
+  }
+
+  private sendAgainIn(retryIn: number, send: PendingSend): void {
+    this.backingOff.add(send);
+    setTimeout(() => {
+      if (!this.backingOff.delete(send)) return;
+      this.waiting.push(send);
+      this.pump();
+    }, retryIn).unref();
+  }
+}
+
+function refusalError(label: string, state: DeliveryState | undefined): SendError {
+  if (state?.kind === 'rejected') {
+    const reason = state.error ? explain(state.error) : 'no reason was given. The queue may be full.';
+    return new SendError(`The broker rejected a message ${label}: ${reason}`, { ...state.error, outcome: 'rejected' });
+  }
+  if (state?.kind === 'released' || state?.kind === 'modified') {
+    const reason = 'no queue took it. Check that the queue exists, or that the topic has a subscription.';
+    return new SendError(`The broker released a message ${label}: ${reason}`, { outcome: state.kind });
+  }
+  return new SendError(`The broker settled a message ${label} without accepting it`);
+}

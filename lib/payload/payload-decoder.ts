@@ -1,0 +1,99 @@
+import { Buffer, constants } from 'node:buffer';
+import { brotliDecompressSync, gunzipSync, inflateRawSync, inflateSync } from 'node:zlib';
+import { DecodeError } from '../codec/errors.js';
+import type { Message } from '../codec/message.js';
+import { quoted, reasonOf } from '../codec/printable.js';
+import { JSON_TYPE } from './payload-encoder.js';
+import { toPlainValue } from './plain-value.js';
+import { decodeText, isCharset } from './text-decoder.js';
+
+type Format = 'json' | 'text' | 'bytes' | 'unknown';
+
+const JSON_TYPES = /^(application|text)\/(x-)?json$|\+json$/;
+const TEXT_TYPES = /^text\/|\/xml$|\+xml$/;
+const NOT_TEXT = /[^\P{Cc}\t\n\r]/u;
+
+/** A message's payload as a handler gets it, whatever language sent it. Throws DecodeError where it would have to guess. */
+export function decodePayload({ body, contentType, contentEncoding }: Message, maxSize: number): unknown {
+  if (contentType === JSON_TYPE && contentEncoding === undefined && Buffer.isBuffer(body)) {
+    const text = body.toString();
+    try {
+      if (!text.includes('\ufffd')) return JSON.parse(text);
+    } catch {
+      // It may be JSON with a byte-order mark or in UTF-16, and the general path says what else is wrong.
+    }
+  }
+  const [mediaType, ...parameters] = (contentType ?? '').toLowerCase().split(';');
+  const format = formatOf(mediaType.trim());
+  if (typeof body === 'string') return fromText(body.replace(/^\ufeff/, ''), format);
+  if (!Buffer.isBuffer(body)) return toPlainValue(body ?? null);
+
+  let charset = parameters.map((part) => /^\s*charset\s*=\s*["']?([^"'\s]+)/.exec(part)?.[1]).find(Boolean);
+  let bytes = body;
+  for (const encoding of (contentEncoding ?? '')
+    .toLowerCase()
+    .split(',')
+    .map((name) => name.trim())
+    .reverse()) {
+    // Spring and Celery put the charset in this field.
+    if (isCharset(encoding)) charset ??= encoding;
+    else bytes = decompress(bytes, encoding, maxSize);
+  }
+  if (format === 'bytes') return bytes;
+  return format === 'unknown' && charset === undefined
+    ? fromUnlabelled(bytes)
+    : fromText(decodeText(bytes, charset), format);
+}
+
+function formatOf(mediaType: string): Format {
+  if (mediaType === '') return 'unknown';
+  if (JSON_TYPES.test(mediaType)) return 'json';
+  return TEXT_TYPES.test(mediaType) ? 'text' : 'bytes';
+}
+
+function fromText(text: string, format: Format): unknown {
+  if (format === 'text' || format === 'bytes') return text;
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    if (format === 'unknown' && !/^\s*[{[]/.test(text)) return text;
+    // The parser's message may quote the payload, which does not belong in a log.
+    const position = /position \d+/.exec(reasonOf(error))?.[0];
+    const label = format === 'json' ? '' : ' It has no content type, and begins like JSON; send text as text/plain.';
+    throw new DecodeError(`The payload is not valid JSON${position ? ` at ${position}` : ''}.${label}`);
+  }
+}
+
+function fromUnlabelled(bytes: Buffer): unknown {
+  let text: string;
+  try {
+    text = decodeText(bytes, undefined);
+  } catch (error) {
+    // JSON in a legacy code page: which one cannot be told.
+    if (/^\s*(\{\s*"|\[\s*["{])/.test(bytes.toString('latin1', 0, 64))) throw error;
+    return bytes;
+  }
+  if (text === '' || NOT_TEXT.test(text)) return bytes;
+  // Nearly any bytes read as UTF-16, so without a byte-order mark only JSON and XML count as such.
+  const isGuessed = bytes[0] === 0 || bytes[1] === 0;
+  return isGuessed && !/^\s*[{["<]/.test(text) ? bytes : fromText(text, 'unknown');
+}
+
+function decompress(bytes: Buffer, encoding: string, maxSize: number): Buffer {
+  if (encoding === '' || encoding === 'identity' || encoding === 'binary') return bytes;
+  const options = { maxOutputLength: Math.min(maxSize, constants.MAX_LENGTH) };
+  const hasZlibHeader = bytes.length >= 2 && (bytes[0] & 0x0f) === 8 && bytes.readUInt16BE(0) % 31 === 0;
+  try {
+    if (encoding === 'gzip' || encoding === 'x-gzip') return gunzipSync(bytes, options);
+    // .NET's DeflateStream writes no zlib header.
+    if (encoding === 'deflate') return hasZlibHeader ? inflateSync(bytes, options) : inflateRawSync(bytes, options);
+    if (encoding === 'br') return brotliDecompressSync(bytes, options);
+  } catch (cause) {
+    const isTooLarge = (cause as { code?: string }).code === 'ERR_BUFFER_TOO_LARGE';
+    const problem = isTooLarge
+      ? `expands beyond maxMessageSize, ${maxSize} bytes`
+      : `is not valid ${encoding}: ${reasonOf(cause)}`;
+    throw new DecodeError(`The payload ${problem}`, { cause });
+  }
+  throw new DecodeError(`The payload's content encoding ${quoted(encoding)} is not supported. Use gzip, deflate or br`);
+}

@@ -1,0 +1,74 @@
+import { MAX_DELAY } from './waiting.js';
+
+/** Something with a time limit. It carries its own list links, so that watching it allocates nothing. */
+export abstract class Expiring {
+  /** @internal */ expiresAt = 0;
+  /** @internal */ earlier: Expiring | undefined = undefined;
+  /** @internal */ later: Expiring | undefined = undefined;
+  /** @internal */ lane: Lane | undefined = undefined;
+
+  abstract onDeadline(): void;
+
+  cancelDeadline(): void {
+    this.lane?.remove(this);
+  }
+}
+
+/** All entries with one duration. They expire in the order they were added, so one timer serves them. */
+class Lane {
+  private first: Expiring | undefined = undefined;
+  private last: Expiring | undefined = undefined;
+
+  constructor(
+    private readonly duration: number,
+    private readonly onEmpty: () => void,
+  ) {
+    this.arm(duration);
+  }
+
+  add(entry: Expiring): void {
+    entry.expiresAt = performance.now() + this.duration;
+    entry.lane = this;
+    entry.earlier = this.last;
+    if (this.last) this.last.later = entry;
+    else this.first = entry;
+    this.last = entry;
+  }
+
+  remove(entry: Expiring): void {
+    const { earlier, later } = entry;
+    if (earlier) earlier.later = later;
+    else this.first = later;
+    if (later) later.earlier = earlier;
+    else this.last = earlier;
+    entry.lane = entry.earlier = entry.later = undefined;
+  }
+
+  private arm(delay: number): void {
+    setTimeout(() => this.expire(), delay).unref();
+  }
+
+  private expire(): void {
+    const now = performance.now();
+    for (let entry = this.first; entry && entry.expiresAt <= now; entry = this.first) {
+      this.remove(entry);
+      entry.onDeadline();
+    }
+    if (this.first) this.arm(Math.ceil(this.first.expiresAt - now));
+    else this.onEmpty();
+  }
+}
+
+/** Many deadlines on one timer for each duration. They do not keep the process alive. */
+export class Deadlines {
+  private readonly lanes = new Map<number, Lane>();
+
+  /** Starts the entry's time limit, or starts it anew. */
+  watch(entry: Expiring, duration: number): void {
+    entry.cancelDeadline();
+    if (duration > MAX_DELAY) return;
+    let lane = this.lanes.get(duration);
+    if (!lane) this.lanes.set(duration, (lane = new Lane(duration, () => this.lanes.delete(duration))));
+    lane.add(entry);
+  }
+}

@@ -1,0 +1,64 @@
+/** The longest delay that a timer takes. */
+export const MAX_DELAY = 0x7fffffff;
+
+/** Bounds a wait. */
+export interface WaitOptions {
+  /** Milliseconds. Default: the connection's option for this kind of wait. */
+  timeout?: number;
+  /** Ends the wait with the signal's reason. */
+  signal?: AbortSignal;
+}
+
+export const ignore = (): void => {};
+
+export interface Deferred<Value> {
+  promise: Promise<Value>;
+  resolve(this: void, value: Value): void;
+  reject(this: void, error: unknown): void;
+}
+
+/** A promise with its controls. It may be rejected before anyone awaits it. */
+export function deferred<Value = void>(): Deferred<Value> {
+  const controls = {} as Deferred<Value>;
+  controls.promise = new Promise((resolve, reject) => Object.assign(controls, { resolve, reject }));
+  controls.promise.catch(ignore);
+  return controls;
+}
+
+/** Settles like `work`, unless the time runs out or the signal fires first. */
+export function bounded<Value>(
+  work: Promise<Value>,
+  { timeout = Infinity, signal }: WaitOptions,
+  timeoutError: (timeout: number) => unknown,
+): Promise<Value> {
+  const { promise, resolve, reject } = deferred<Value>();
+  const onAbort = (): void => reject(signal!.reason);
+  const onTimeout = (): void => reject(timeoutError(timeout));
+  const timer = timeout <= MAX_DELAY ? setTimeout(onTimeout, timeout) : undefined;
+  if (signal?.aborted) onAbort();
+  signal?.addEventListener('abort', onAbort);
+  work.then(resolve, reject);
+  return promise.finally(() => {
+    clearTimeout(timer);
+    signal?.removeEventListener('abort', onAbort);
+  });
+}
+
+/** Waits for `work` at most so long, and says whether it finished. It never rejects. */
+export function finishesWithin(work: Promise<unknown>, options: WaitOptions): Promise<boolean> {
+  return bounded(work.then(ignore, ignore), options, ignore).then(
+    () => true,
+    () => false,
+  );
+}
+
+/** Resolves after the delay, or as soon as the signal fires. */
+export async function sleep(delay: number, signal: AbortSignal): Promise<void> {
+  await finishesWithin(new Promise(ignore), { timeout: delay, signal });
+}
+
+/** One time limit for several waits in a row: each call gives what is left. */
+export function budget(timeout: number, signal?: AbortSignal): () => WaitOptions {
+  const end = performance.now() + timeout;
+  return () => ({ timeout: Math.max(0, Math.ceil(end - performance.now())), signal });
+}

@@ -1,0 +1,201 @@
+import { buffer } from 'node:stream/consumers';
+import { expect, test } from '@jest/globals';
+import {
+  amqp,
+  DecodeError,
+  DeliveryLostError,
+  MessageAlreadySettledError,
+  TimeoutError,
+} from '../../../lib/client/index.js';
+import { encodeMessage } from '../../../lib/engine/index.js';
+import { dataOf, json, open, put, scripted, startBroker } from '../../support/broker.js';
+import { failureOf, range } from '../../support/events.js';
+
+async function scriptedReceiver(options = {}, connectOptions = {}) {
+  const setup = await scripted(connectOptions);
+  const opening = setup.connection.openReceiver('q', options);
+  const link = await setup.script.acceptLink({
+    initialDeliveryCount: 2 ** 32 - 2,
+    offeredCapabilities: ['X'],
+    properties: { p: 1 },
+  });
+  return { ...setup, link, receiver: await opening };
+}
+
+test("credit starts at the peer's delivery count, and is topped up in halves as messages are settled", async () => {
+  const { script, link, receiver } = await scriptedReceiver({ prefetch: 4 });
+  await script.expect('flow', { deliveryCount: 2 ** 32 - 2, linkCredit: 4 });
+  script.chunkSize = 7;
+  for (const n of range(3)) script.transfer(link, json(n), {}, 10);
+  const deliveries = [await receiver.receive(), await receiver.receive(), await receiver.receive()];
+  await deliveries[0]!.accept();
+  await script.expect('disposition', { first: 0, settled: true });
+  await script.expect('flow', { deliveryCount: 1, linkCredit: 2 });
+  expect(deliveries.map((delivery) => dataOf(delivery!.message))).toEqual([0, 1, 2]);
+});
+
+test('the four outcomes, a state without settling, and a second settlement', async () => {
+  const { script, link, receiver } = await scriptedReceiver();
+  for (const n of range(4)) script.transfer(link, json(n), { deliveryTag: Buffer.from(`t${n}`), messageFormat: n });
+  const next = async () => (await receiver.receive())!;
+  const first = await next();
+  first.update({ kind: 'received', sectionNumber: 1, sectionOffset: 2n });
+  await script.expect('disposition', { first: 0, settled: false });
+  await first.accept();
+  await (await next()).reject({ condition: 'a:b', info: { n: 1 } });
+  await (await next()).release();
+  const last = await next();
+  await last.modify({ deliveryFailed: true, annotations: { 'x-a': 1 } });
+  const states: unknown[] = [];
+  while (states.length < 4) states.push((await script.expect('disposition', { settled: true })).state);
+  expect(states).toEqual([
+    { kind: 'accepted' },
+    { kind: 'rejected', error: { condition: 'a:b', info: { n: 1 } } },
+    { kind: 'released' },
+    { kind: 'modified', deliveryFailed: true, messageAnnotations: { 'x-a': 1 } },
+  ]);
+  expect([String(last.tag), last.messageFormat]).toEqual(['t3', 3]);
+  await expect(last.accept()).rejects.toBeInstanceOf(MessageAlreadySettledError);
+});
+
+test("filters and a default outcome go out, and the remote's attach is at hand", async () => {
+  const filter = { f: amqp.described('x:filter', 'v') };
+  const { link, receiver } = await scriptedReceiver({
+    filter,
+    defaultOutcome: { kind: 'rejected' },
+    name: 'mine',
+    properties: { a: 1 },
+  });
+  expect(link).toMatchObject({
+    name: 'mine',
+    properties: { a: 1 },
+    source: { filter, defaultOutcome: { kind: 'rejected' } },
+  });
+  expect(receiver.remote).toMatchObject({ offeredCapabilities: ['X'], properties: { p: 1 }, source: { address: 'q' } });
+});
+
+test('receive times out or is aborted without taking a later message', async () => {
+  const { script, link, receiver } = await scriptedReceiver();
+  expect([receiver.tryReceive(), await receiver.receive({ timeout: 5 })]).toEqual([undefined, undefined]);
+  await expect(receiver.receive({ signal: AbortSignal.timeout(5) })).rejects.toMatchObject({ name: 'TimeoutError' });
+  script.transfer(link, json(1));
+  expect(dataOf((await receiver.receive())!.message)).toBe(1);
+});
+
+test('a message that crosses a drain is kept, also when the drain times out', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ prefetch: 0 });
+  receiver.addCredit(3);
+  const drained = receiver.drain();
+  await script.expect('flow', { drain: true, linkCredit: 3 });
+  script.transfer(link, json(1));
+  script.grant(link, 0, 1, true);
+  await drained;
+  expect([receiver.queued, receiver.credit]).toEqual([1, 0]);
+  receiver.addCredit(1);
+  expect(await failureOf(receiver.drain({ timeout: 5 }))).toBeInstanceOf(TimeoutError);
+  script.transfer(link, json(2));
+  expect([await receiver.receive(), await receiver.receive()].map((delivery) => dataOf(delivery!.message))).toEqual([
+    1, 2,
+  ]);
+});
+
+test('in settle mode second a settlement waits for the answer, which may be an error', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ settleMode: 'second' });
+  const settle = async (state) => {
+    const first = script.transfer(link, json(1));
+    const delivery = (await receiver.receive())!;
+    const result = delivery.accept().then(
+      () => delivery.remoteState,
+      (error) => error,
+    );
+    await script.expect('disposition', { first, settled: false });
+    script.send({ kind: 'disposition', role: 'sender', first, settled: true, state }, link.channel);
+    return result;
+  };
+  expect(await settle({ kind: 'accepted' })).toEqual({ kind: 'accepted' });
+  expect(await settle({ kind: 'rejected', error: { condition: 'x:lock-lost' } })).toMatchObject({
+    name: 'DeliveryLostError',
+    condition: 'x:lock-lost',
+  });
+});
+
+test('messages that come settled or aborted free their credit by themselves', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ prefetch: 1 });
+  await script.expect('flow', { linkCredit: 1 });
+  script.transfer(link, Buffer.from('part'), { more: true });
+  script.send({ kind: 'transfer', handle: link.handle, aborted: true }, link.channel);
+  await script.expect('flow', { deliveryCount: 2 ** 32 - 1, linkCredit: 1 });
+  script.transfer(link, json(1), { settled: true });
+  expect((await receiver.receive())!.isRemotelySettled).toBe(true);
+  await script.expect('flow', { deliveryCount: 0, linkCredit: 1 });
+});
+
+test('bytes that are no message throw when read, and can still be rejected', async () => {
+  const { script, link, receiver } = await scriptedReceiver();
+  script.transfer(link, Buffer.from('garbage'));
+  const delivery = (await receiver.receive())!;
+  expect(() => delivery.message).toThrow(DecodeError);
+  await delivery.reject();
+  expect([(await script.expect('disposition')).state!.kind, String(delivery.encoded)]).toEqual(['rejected', 'garbage']);
+});
+
+test('a message beyond maxMessageSize ends the link with its condition', async () => {
+  const { script, link } = await scriptedReceiver({}, { maxMessageSize: 100 });
+  expect(link.maxMessageSize).toBe(100n);
+  script.transfer(link, Buffer.alloc(101), { more: true });
+  expect((await script.expect('detach')).error!.condition).toBe('amqp:link:message-size-exceeded');
+});
+
+test.each([
+  ['close', true],
+  ['detach', false],
+])('%s sends closed=%s with the error, and ends the loop', async (method, closed) => {
+  const { script, link, receiver } = await scriptedReceiver();
+  const next = receiver[Symbol.asyncIterator]().next();
+  const closing = receiver[method]({ error: { condition: 'a:b' } });
+  await script.expect('detach', { closed, error: { condition: 'a:b' } });
+  script.send({ kind: 'detach', handle: link.handle, closed }, link.channel);
+  await closing;
+  expect((await next).done).toBe(true);
+});
+
+test('manual credit that was not used comes back after a reconnect', async () => {
+  const broker = await startBroker();
+  const receiver = await (await open(broker.url)).openReceiver('q', { prefetch: 0 });
+  receiver.addCredit(1);
+  broker.disconnectAll();
+  await put(broker.url, 'q', json(1), json(2));
+  await receiver.receive();
+  expect(broker.counts('q')).toMatchObject({ ready: 1, unsettled: 1 });
+});
+
+test('a streamed body is readable before its end, and its footer after', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ stream: true });
+  const bytes = encodeMessage({ subject: 's', body: Buffer.from('headtail'), footer: { 'x-sum': 1 } });
+  const middle = bytes.indexOf('tail');
+  script.transfer(link, bytes.subarray(0, middle), { more: true });
+  const delivery = (await receiver.receive())!;
+  expect([delivery.message, String(delivery.stream.read())]).toEqual([{ subject: 's' }, 'head']);
+  script.send({ kind: 'transfer', handle: link.handle }, link.channel, bytes.subarray(middle));
+  expect([String(await buffer(delivery.stream)), delivery.message.footer]).toEqual(['tail', { 'x-sum': 1 }]);
+});
+
+test.each(['abort', 'link loss'])('a stream fails on %s', async (fault) => {
+  const { script, link, receiver } = await scriptedReceiver({ stream: true });
+  script.transfer(link, { body: Buffer.from('part') }, { more: true });
+  const { stream } = (await receiver.receive())!;
+  if (fault === 'abort') script.send({ kind: 'transfer', handle: link.handle, aborted: true }, link.channel);
+  else script.hangUp();
+  expect(await failureOf(buffer(stream))).toBeInstanceOf(DeliveryLostError);
+});
+
+test('a reader that falls behind holds back its own link only', async () => {
+  const broker = await startBroker();
+  await put(broker.url, 'big', { body: Buffer.alloc(20_000_000) });
+  const connection = await open(broker.url);
+  const { stream } = (await (await connection.openReceiver('big', { stream: true })).receive())!;
+  const [sender, receiver] = [await connection.openSender('small'), await connection.openReceiver('small')];
+  for (const n of range(30)) await Promise.all([sender.send(json(n)), receiver.receive()]);
+  expect(stream.readableLength).toBeLessThan(5_000_000);
+  expect((await buffer(stream)).length).toBe(20_000_000);
+});
