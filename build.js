@@ -3,11 +3,11 @@ import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { promisify } from 'node:util';
-import { bundle } from './bundle.mjs';
+import { bundle } from './build.bundle.js';
 
 const STAMP = 'node_modules/.nestjs-amqp10-build';
 const MODULES = 'dist/modules';
-const SETTINGS = ['package.json', 'tsconfig.json', 'test/tools/build.mjs', 'test/tools/bundle.mjs'];
+const SETTINGS = ['package.json', 'tsconfig.json', 'build.js', 'build.bundle.js'];
 const sources = readdirSync('lib', { recursive: true }).filter((name) => name.endsWith('.ts'));
 const hash = createHash('sha256');
 for (const path of [...SETTINGS, ...sources.sort().map((name) => `lib/${name}`)]) {
