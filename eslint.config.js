@@ -2,19 +2,15 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
+import { importsPointDown } from './eslint.layers.js';
 
 const FRAMEWORK = ['@nestjs/*', 'rxjs', 'rxjs/*'];
 const IO = ['node:net', 'node:tls', 'node:timers', 'node:timers/*', 'node:stream', 'node:fs'];
-const layers = (...names) => names.map((name) => `**/${name}/*`);
 
-/** What each layer of lib/ must not import. */
+/** The packages that each layer of lib/ must not import. eslint.layers.js has the order of the layers themselves. */
 const FORBIDDEN_IMPORTS = {
-  codec: [...layers('frames', 'engine', 'client', 'nest', 'testing'), ...FRAMEWORK, ...IO],
-  frames: [...layers('engine', 'client', 'nest', 'testing'), ...FRAMEWORK, ...IO],
-  engine: [...layers('client', 'nest', 'testing'), ...FRAMEWORK, ...IO],
-  client: [...layers('nest', 'testing'), ...FRAMEWORK],
-  nest: layers('frames', 'engine', 'testing'),
-  testing: [...layers('nest'), ...FRAMEWORK],
+  '{codec,frames,engine}': [...FRAMEWORK, ...IO],
+  '{timing,client,payload,database,testing,cli}': FRAMEWORK,
 };
 
 export default defineConfig(
@@ -34,6 +30,11 @@ export default defineConfig(
     files: ['test/**/*.ts'],
     extends: [tseslint.configs.recommended],
     rules: { '@typescript-eslint/no-explicit-any': 'off' },
+  },
+  {
+    files: ['lib/**/*.ts'],
+    plugins: { layers: { rules: { 'imports-point-down': importsPointDown } } },
+    rules: { 'layers/imports-point-down': 'error' },
   },
   ...Object.entries(FORBIDDEN_IMPORTS).map(([layer, group]) => ({
     files: [`lib/${layer}/**/*.ts`],
