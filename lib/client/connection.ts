@@ -225,5 +225,6 @@ export class Connection {
     const timeLeft = budget(timeout, signal);
     await finishesWithin(Promise.all([...this.openSenders].map((sender) => sender.whenIdle())), timeLeft());
     await this.keeper.stop(timeLeft());
+    this.deadlines.stopIdleTimers();
   }
 }

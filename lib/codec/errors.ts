@@ -1,4 +1,5 @@
 import { brand } from './brand.js';
+import { tryReading } from './printable.js';
 
 /** An AMQP error as it travels between peers. */
 export interface ErrorCondition {
@@ -26,7 +27,7 @@ export class AmqpError extends Error {
     this.condition = details.condition;
     this.description = details.description;
     this.info = details.info;
-    const code = (details.cause as { code?: unknown } | null | undefined)?.code;
+    const code = tryReading(() => (details.cause as { code?: unknown } | null | undefined)?.code);
     this.code = typeof code === 'string' ? code : undefined;
   }
 }

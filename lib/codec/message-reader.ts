@@ -2,7 +2,7 @@ import type { Chunks } from './byte-cursor.js';
 import type { CodecOptions } from './described.js';
 import { DecodeError } from './errors.js';
 import { Code, TYPE_OF_CODE, type AmqpType } from './format-codes.js';
-import { Section, SECTION_BY_NAME, type Message, type MessageId } from './message.js';
+import { Section, SECTION_BY_NAME, type Message, type MessageHeader, type MessageId } from './message.js';
 import { hintFor, unexpectedCode, ValueReader } from './value-reader.js';
 import { scanMapAt } from './values.js';
 
@@ -74,6 +74,12 @@ export class MessageReader {
     if (this.propertiesAt !== ABSENT) this.readProperties(message, false);
     if (this.bodyAt !== ABSENT) this.readBody(message);
     return message;
+  }
+
+  header(): MessageHeader {
+    const header: Message = {};
+    if (this.headerAt !== ABSENT) this.readHeader(header);
+    return header;
   }
 
   messageId(): MessageId | undefined {

@@ -11,10 +11,21 @@ export function quoted(text: string): string {
   return `"${printable(text, 200)}"`;
 }
 
-/** One line that describes anything thrown. */
+/** Reads from something that was thrown. Its getters, or a proxy's traps, may throw in turn, which gives `undefined`. */
+export function tryReading<Value>(read: () => Value): Value | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}
+
+/** One line that describes anything thrown. It never throws. */
 export function reasonOf(error: unknown): string {
-  if (typeof error !== 'object' || error === null) return printable(String(error));
-  const { message, code } = error as { message?: unknown; code?: unknown };
-  if (typeof message === 'string' && message !== '') return printable(message);
-  return typeof code === 'string' ? printable(code) : 'an error without a message';
+  const reason = tryReading(() => {
+    if (typeof error !== 'object' || error === null) return String(error);
+    const { message, code } = error as { message?: unknown; code?: unknown };
+    return [message, code].find((text): text is string => typeof text === 'string' && text !== '');
+  });
+  return printable(reason ?? 'an error without a message');
 }

@@ -1,4 +1,4 @@
-const SLAB_SIZE = 64 * 1024;
+export const SLAB_SIZE = 64 * 1024;
 const MAX_SPARES = 8;
 /** A spare serves only a need of at least this share of it. */
 const MIN_SHARE = 1 / 16;
@@ -21,6 +21,13 @@ export function takeSlab(size: number): ArrayBufferLike {
 export function giveBackSlabOf(piece: Buffer): void {
   if (!isSingleUse(piece.buffer.byteLength)) return;
   if (spares.push(new WeakRef(piece.buffer)) > MAX_SPARES) spares.shift();
+}
+
+/** A copy that shares its memory with nothing, not even with Node's pool. */
+export function ownCopyOf(bytes: Uint8Array): Buffer {
+  const copy = Buffer.allocUnsafeSlow(bytes.length);
+  copy.set(bytes);
+  return copy;
 }
 
 function takeSpare(size: number): ArrayBufferLike | undefined {

@@ -6,6 +6,7 @@ import { ValueReader } from './value-reader.js';
 import { ValueWriter } from './value-writer.js';
 
 let idleWriter: ValueWriter | undefined;
+let encodedBytes = 0;
 
 /** Runs `write` on a shared slab and returns its bytes. A nested call, from a custom encoder, gets its own slab. */
 export function encodeWith<Input>(
@@ -19,7 +20,13 @@ export function encodeWith<Input>(
   write(writer, input);
   // A writer that threw is left behind, with its half-written value.
   idleWriter = writer;
+  encodedBytes += writer.length;
   return writer.take();
+}
+
+/** How many bytes {@link encodeWith} has put into its shared slabs. */
+export function totalEncoded(): number {
+  return encodedBytes;
 }
 
 /** Encodes values one after another. */

@@ -11,6 +11,8 @@ type Format = 'json' | 'text' | 'bytes' | 'unknown';
 
 const JSON_TYPES = /^(application|text)\/(x-)?json$|\+json$/;
 const TEXT_TYPES = /^text\/|\/xml$|\+xml$/;
+const MAX_ENCODING_LENGTH = 255;
+const MAX_ENCODINGS = 4;
 const NOT_TEXT = /[^\P{Cc}\t\n\r]/u;
 
 /** A message's payload as a handler gets it, whatever language sent it. Throws DecodeError where it would have to guess. */
@@ -30,19 +32,34 @@ export function decodePayload({ body, contentType, contentEncoding }: Message, m
 
   let charset = parameters.map((part) => /^\s*charset\s*=\s*["']?([^"'\s]+)/.exec(part)?.[1]).find(Boolean);
   let bytes = body;
-  for (const encoding of (contentEncoding ?? '')
-    .toLowerCase()
-    .split(',')
-    .map((name) => name.trim())
-    .reverse()) {
+  for (const encoding of encodingsOf(contentEncoding)) {
     // Spring and Celery put the charset in this field.
     if (isCharset(encoding)) charset ??= encoding;
     else bytes = decompress(bytes, encoding, maxSize);
   }
+  const payload = fromBytes(bytes, format, charset);
+  // A handler may write into its payload, and a retry or a dead letter needs the message as it came.
+  return payload === body ? Buffer.from(body) : payload;
+}
+
+/** In the order in which they are undone. */
+function encodingsOf(contentEncoding = ''): string[] {
+  if (contentEncoding.length > MAX_ENCODING_LENGTH) {
+    throw new DecodeError(`The payload's content encoding is longer than ${MAX_ENCODING_LENGTH} characters`);
+  }
+  const names = contentEncoding
+    .toLowerCase()
+    .split(',')
+    .map((name) => name.trim());
+  if (names.length > MAX_ENCODINGS)
+    throw new DecodeError(`The payload has more than ${MAX_ENCODINGS} content encodings`);
+  return names.reverse();
+}
+
+function fromBytes(bytes: Buffer, format: Format, charset: string | undefined): unknown {
   if (format === 'bytes') return bytes;
-  return format === 'unknown' && charset === undefined
-    ? fromUnlabelled(bytes)
-    : fromText(decodeText(bytes, charset), format);
+  if (format === 'unknown' && charset === undefined) return fromUnlabelled(bytes);
+  return fromText(decodeText(bytes, charset), format);
 }
 
 function formatOf(mediaType: string): Format {

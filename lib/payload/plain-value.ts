@@ -6,10 +6,11 @@ import { quoted } from '../codec/printable.js';
 import { setEntry, Typed } from '../codec/typing.js';
 import { Uuid } from '../codec/uuid.js';
 
-/** An AMQP value as JSON would have carried it. Bytes stay a Buffer, and an integer too large for a number a bigint. */
+/** An AMQP value as JSON would have carried it. Bytes are copied into a Buffer, and an integer too large for a number a bigint. */
 export function toPlainValue(value: unknown): unknown {
   if (typeof value === 'bigint') return Number.isSafeInteger(Number(value)) ? Number(value) : value;
   if (typeof value !== 'object' || value === null) return value;
+  if (Buffer.isBuffer(value)) return Buffer.from(value);
   if (Array.isArray(value)) return value.map(toPlainValue);
   if (types.isMap(value)) return toPlainObject(value);
   if (value instanceof Described || value instanceof Typed) return toPlainValue(value.value);

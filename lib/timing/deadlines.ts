@@ -1,4 +1,4 @@
-import { MAX_DELAY } from './waiting.js';
+import { MAX_DELAY, now, startTimer, stopTimer, type Timer } from './clock.js';
 
 /** Something with a time limit. It carries its own list links, so that watching it allocates nothing. */
 export abstract class Expiring {
@@ -18,6 +18,7 @@ export abstract class Expiring {
 class Lane {
   private first: Expiring | undefined = undefined;
   private last: Expiring | undefined = undefined;
+  private timer: Timer | undefined = undefined;
 
   constructor(
     private readonly duration: number,
@@ -27,7 +28,7 @@ class Lane {
   }
 
   add(entry: Expiring): void {
-    entry.expiresAt = performance.now() + this.duration;
+    entry.expiresAt = now() + this.duration;
     entry.lane = this;
     entry.earlier = this.last;
     if (this.last) this.last.later = entry;
@@ -44,17 +45,23 @@ class Lane {
     entry.lane = entry.earlier = entry.later = undefined;
   }
 
+  stopIfEmpty(): void {
+    if (this.first) return;
+    stopTimer(this.timer);
+    this.onEmpty();
+  }
+
   private arm(delay: number): void {
-    setTimeout(() => this.expire(), delay).unref();
+    this.timer = startTimer(delay, () => this.expire()).unref();
   }
 
   private expire(): void {
-    const now = performance.now();
-    for (let entry = this.first; entry && entry.expiresAt <= now; entry = this.first) {
+    const time = now();
+    for (let entry = this.first; entry && entry.expiresAt <= time; entry = this.first) {
       this.remove(entry);
       entry.onDeadline();
     }
-    if (this.first) this.arm(Math.ceil(this.first.expiresAt - now));
+    if (this.first) this.arm(Math.ceil(this.first.expiresAt - time));
     else this.onEmpty();
   }
 }
@@ -70,5 +77,10 @@ export class Deadlines {
     let lane = this.lanes.get(duration);
     if (!lane) this.lanes.set(duration, (lane = new Lane(duration, () => this.lanes.delete(duration))));
     lane.add(entry);
+  }
+
+  /** Stops the timers that nothing waits on. They would otherwise run out by themselves. */
+  stopIdleTimers(): void {
+    for (const lane of this.lanes.values()) lane.stopIfEmpty();
   }
 }

@@ -30,6 +30,11 @@ export class Fifo<Item> {
     for (const item of [...items, ...this.takeAll()]) this.push(item);
   }
 
+  /** Drops the items that are no longer wanted. */
+  retain(isWanted: (item: Item) => boolean): void {
+    for (const item of this.takeAll()) if (isWanted(item)) this.push(item);
+  }
+
   takeAll(): Item[] {
     return Array.from({ length: this.length }, () => this.shift()!);
   }

@@ -1,5 +1,4 @@
-/** The longest delay that a timer takes. */
-export const MAX_DELAY = 0x7fffffff;
+import { MAX_DELAY, now, startTimer, stopTimer } from './clock.js';
 
 /** Bounds a wait. */
 export interface WaitOptions {
@@ -34,12 +33,12 @@ export function bounded<Value>(
   const { promise, resolve, reject } = deferred<Value>();
   const onAbort = (): void => reject(signal!.reason);
   const onTimeout = (): void => reject(timeoutError(timeout));
-  const timer = timeout <= MAX_DELAY ? setTimeout(onTimeout, timeout) : undefined;
+  const timer = timeout <= MAX_DELAY ? startTimer(timeout, onTimeout) : undefined;
   if (signal?.aborted) onAbort();
   signal?.addEventListener('abort', onAbort);
   work.then(resolve, reject);
   return promise.finally(() => {
-    clearTimeout(timer);
+    stopTimer(timer);
     signal?.removeEventListener('abort', onAbort);
   });
 }
@@ -59,6 +58,6 @@ export async function sleep(delay: number, signal: AbortSignal): Promise<void> {
 
 /** One time limit for several waits in a row: each call gives what is left. */
 export function budget(timeout: number, signal?: AbortSignal): () => WaitOptions {
-  const end = performance.now() + timeout;
-  return () => ({ timeout: Math.max(0, Math.ceil(end - performance.now())), signal });
+  const end = now() + timeout;
+  return () => ({ timeout: Math.max(0, Math.ceil(end - now())), signal });
 }

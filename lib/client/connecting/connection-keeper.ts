@@ -3,6 +3,7 @@ import type { AmqpError } from '../../codec/errors.js';
 import { reasonOf } from '../../codec/printable.js';
 import { AuthenticationError } from '../../engine/errors.js';
 import { PROTOCOL_MISMATCH } from '../../frames/protocol-header.js';
+import { inCleanContext } from '../../timing/async-context.js';
 import { bounded, deferred, sleep, type WaitOptions } from '../../timing/waiting.js';
 import { asAmqpError, ClosedError, ConfigurationError, ConnectionRedirectError, waitingFor } from '../errors.js';
 import type { BrokerUrl } from '../options/broker-url.js';
@@ -32,6 +33,8 @@ export class ConnectionKeeper<Dialect = unknown> {
   /** The connection that is up, or the last one that was. */
   latest: PhysicalConnection<Dialect> | undefined = undefined;
   private nextConnection = deferred<PhysicalConnection<Dialect>>();
+  /** Called when it has ended for good. A signal would search all its listeners for each that is added. */
+  readonly endListeners = new Set<() => void>();
   private readonly stopping = new AbortController();
   private readonly done = deferred<AmqpError | undefined>();
 
@@ -40,7 +43,10 @@ export class ConnectionKeeper<Dialect = unknown> {
     private readonly startDialect: DialectStarter<Dialect>,
   ) {
     setMaxListeners(0, this.stopping.signal);
-    void this.run();
+    this.signal.addEventListener('abort', () => {
+      for (const listener of this.endListeners) listener();
+    });
+    void inCleanContext(() => this.run());
   }
 
   /** The connection, while it is up. */

@@ -1,8 +1,9 @@
 import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { clearTimeout, setImmediate, setTimeout } from 'node:timers';
 import { TLSSocket } from 'node:tls';
 import type { Engine } from '../../engine/engine.js';
+import { cleanContext } from '../../timing/async-context.js';
+import { now, onNextTurn, startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 
 /** How long the last frames get to leave before the stream is destroyed. */
 const LINGER = 500;
@@ -11,8 +12,8 @@ const LARGE_WRITE = 64 * 1024;
 
 /** Moves bytes between an engine and a stream, one write for each turn of the event loop, and gives the engine time. */
 export class EngineDriver {
-  private timer: NodeJS.Timeout | undefined = undefined;
-  private acceptTimer: NodeJS.Timeout | undefined = undefined;
+  private timer: Timer | undefined = undefined;
+  private acceptTimer: Timer | undefined = undefined;
   private isStopped = false;
 
   constructor(
@@ -22,7 +23,10 @@ export class EngineDriver {
     private readonly acceptDelay = 0,
   ) {
     engine.handler.onOutput = (canWait) => this.scheduleFlush(canWait);
-    stream.on('data', (chunk: Buffer) => engine.ingest(chunk));
+    // A stream of the application's own may emit in the context of whoever wrote to it.
+    const context = cleanContext();
+    const ingest = (chunk: Buffer): void => engine.ingest(chunk);
+    stream.on('data', (chunk: Buffer) => context.runInAsyncScope(ingest, undefined, chunk));
     stream.on('drain', () => engine.setWritable(true));
     stream.on('end', () => engine.endInput());
     stream.on('close', () => engine.endInput());
@@ -30,11 +34,13 @@ export class EngineDriver {
 
   /** Starts the idle timeouts. Call it again once the peer's open frame has told its own. */
   readonly tick = (): void => {
-    clearTimeout(this.timer);
-    const now = performance.now();
-    const next = this.isStopped ? undefined : this.engine.tick(now);
+    stopTimer(this.timer);
+    const time = now();
+    const next = this.isStopped ? undefined : this.engine.tick(time);
+    // A heartbeat leaves at once, since the next turn may be a long time coming.
+    this.flush();
     // Timers run before I/O. Waiting for the reads keeps a blocked event loop from looking like a silent peer.
-    if (next !== undefined) this.timer = setTimeout(() => setImmediate(this.tick), next - now).unref();
+    if (next !== undefined) this.timer = startTimer(next - time, () => onNextTurn(this.tick)).unref();
   };
 
   /** Writes what is left and closes the stream. */
@@ -42,19 +48,19 @@ export class EngineDriver {
     if (this.isStopped) return;
     this.flush();
     this.isStopped = true;
-    clearTimeout(this.timer);
-    clearTimeout(this.acceptTimer);
+    stopTimer(this.timer);
+    stopTimer(this.acceptTimer);
     const { stream } = this;
     if (stream.destroyed) return;
-    const linger = setTimeout(() => stream.destroy(), LINGER).unref();
-    stream.once('close', () => clearTimeout(linger));
+    const linger = startTimer(LINGER, () => stream.destroy()).unref();
+    stream.once('close', () => stopTimer(linger));
     stream.end(() => stream.destroy());
   }
 
   private scheduleFlush(canWait: boolean): void {
     // Unlike nextTick, this runs after the promise jobs that a read sets off, so their frames share the write.
-    if (!canWait || this.acceptDelay === 0) setImmediate(this.flush);
-    else this.acceptTimer = this.acceptTimer?.refresh() ?? setTimeout(this.flush, this.acceptDelay);
+    if (!canWait || this.acceptDelay === 0) onNextTurn(this.flush);
+    else this.acceptTimer = this.acceptTimer?.refresh() ?? startTimer(this.acceptDelay, this.flush);
   }
 
   private readonly flush = (): void => {

@@ -1,9 +1,10 @@
 import { setMaxListeners } from 'node:events';
 import { AmqpError } from '../../codec/errors.js';
-import { quoted } from '../../codec/printable.js';
+import { quoted, reasonOf } from '../../codec/printable.js';
 import type { Ending } from '../../engine/endpoint.js';
 import { Engine } from '../../engine/engine.js';
 import { AuthenticationError } from '../../engine/errors.js';
+import { now } from '../../timing/clock.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import { ClosedError, connectionClosedError, waitingFor } from '../errors.js';
 import type { BrokerUrl } from '../options/broker-url.js';
@@ -25,6 +26,17 @@ function silentRefusal(url: BrokerUrl, cause: AmqpError): AmqpError {
     cause,
     condition: 'amqp:unauthorized-access',
   });
+}
+
+/** A trace function that throws would fail the frame that it was to show. */
+function harmless(trace: (line: string) => void): (line: string) => void {
+  return (line) => {
+    try {
+      trace(line);
+    } catch (error) {
+      process.emitWarning(`The trace function of the AMQP connection threw: ${reasonOf(error)}`);
+    }
+  };
 }
 
 /** Chooses the dialect for a connection that has just opened, and lets it prepare. */
@@ -94,7 +106,7 @@ export class PhysicalConnection<Dialect = unknown> {
       sasl: mechanisms && { mechanisms, hostname },
       maxFrameSize,
       idleTimeout: idleTimeout === Infinity ? 0 : idleTimeout,
-      trace: trace === true ? console.error : trace || undefined,
+      trace: trace === true ? console.error : trace ? harmless(trace) : undefined,
     });
     const stream = await openByteStream(url, settings, cancelled, () => engine.inputRoom);
     const physical = new PhysicalConnection<Dialect>(
@@ -110,10 +122,10 @@ export class PhysicalConnection<Dialect = unknown> {
       desiredCapabilities: ['ANONYMOUS-RELAY', 'DELAYED_DELIVERY', 'SHARED-SUBS'],
       properties: { product: 'nestjs-amqp10', platform: `Node.js ${process.versions.node}`, ...settings.properties },
     });
-    const start = performance.now();
+    const start = now();
     await physical.opening.promise.catch((error: AmqpError) => {
       const isSilentRefusal =
-        engine.isAuthenticated && error.condition === undefined && performance.now() - start >= SILENT_REFUSAL_AFTER;
+        engine.isAuthenticated && error.condition === undefined && now() - start >= SILENT_REFUSAL_AFTER;
       throw isSilentRefusal ? silentRefusal(url, error) : error;
     });
     physical.#driver.tick();

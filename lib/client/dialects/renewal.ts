@@ -1,5 +1,5 @@
 import type { AmqpError } from '../../codec/errors.js';
-import { MAX_DELAY } from '../../timing/waiting.js';
+import { MAX_DELAY } from '../../timing/clock.js';
 import { backoff } from '../options/error-policy.js';
 
 const MIN_INTERVAL = 100;

@@ -5,6 +5,7 @@ import type { AttachFields } from '../../engine/link-endpoint.js';
 import type { ReceiverLink } from '../../engine/receiver-link.js';
 import type { SenderLink } from '../../engine/sender-link.js';
 import type { SessionEndpoint } from '../../engine/session-endpoint.js';
+import { onMicrotask, startTimer } from '../../timing/clock.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { ClosedError, linkEndedError, waitingFor } from '../errors.js';
@@ -109,7 +110,7 @@ export class Attachment<Link extends EngineLink> {
     if (!this.link.isRefused) return this.open();
     // An attach without a terminus is a refusal, and a detach follows at once (AMQP 1.0, 2.6.3). A peer on rhea leaves
     // the terminus out without refusing, so the link counts as open if no detach comes.
-    setTimeout(() => this.open(), REFUSAL_GRACE).unref();
+    startTimer(REFUSAL_GRACE, () => this.open()).unref();
   }
 
   private open(): void {
@@ -133,7 +134,7 @@ export class Attachment<Link extends EngineLink> {
 
   private end(error: AmqpError): void {
     // The session is released later, so that each link of a session that has ended still sees that it was shared.
-    if (!this.request.beside) queueMicrotask(() => this.sessions.release(this.link.session));
+    if (!this.request.beside) onMicrotask(() => this.sessions.release(this.link.session));
     this.opening.reject(error);
     if (this.wasOpen) this.request.onEnd?.(error, this.link);
     this.ending.resolve(error);

@@ -2,6 +2,8 @@ import { setMaxListeners } from 'node:events';
 import type { AmqpError, ErrorCondition } from '../../codec/errors.js';
 import { reasonOf } from '../../codec/printable.js';
 import type { Attach } from '../../frames/performatives.js';
+import { inCleanContext } from '../../timing/async-context.js';
+import { onMicrotask, repeatEvery } from '../../timing/clock.js';
 import { bounded, budget, deferred, sleep, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
@@ -64,8 +66,8 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   ) {
     this.recovery = new LinkRecovery(keeper.settings);
     setMaxListeners(0, this.stopping.signal);
-    keeper.signal.addEventListener('abort', this.onConnectionEnd);
-    queueMicrotask(() => void this.run());
+    keeper.endListeners.add(this.onConnectionEnd);
+    inCleanContext(() => onMicrotask(() => void this.run()));
   }
 
   /** Resolves when it has ended for good: with the error if it failed. It never rejects. */
@@ -117,7 +119,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   protected abstract onFinished(error: AmqpError): void;
 
   /** @internal Gives up the present link, so that another is attached. */
-  protected restart(error: AmqpError): void {
+  restart(error: AmqpError): void {
     this.attachment?.abandon(error);
   }
 
@@ -161,7 +163,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
     const { redirect } = this.recovery;
     const { signal } = this.stopping;
     let redirected: PhysicalConnection | undefined;
-    let verifier: NodeJS.Timeout | undefined;
+    let stopVerifying: (() => void) | undefined;
     this.attachment = undefined;
     try {
       if (redirect?.url) redirected = await this.keeper.openPhysical(redirect.url, signal);
@@ -172,12 +174,12 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       const attachment = (this.attachment = new Attachment(physical, this.requestFor(plan, redirect?.address)));
       await attachment.opened();
       const verify = (): void => void plan.verify!().catch((error: AmqpError) => attachment.abandon(error));
-      if (plan.verify) verifier = setInterval(verify, VERIFY_INTERVAL).unref();
+      if (plan.verify) stopVerifying = repeatEvery(VERIFY_INTERVAL, verify);
       return await attachment.ended;
     } catch (error) {
       return this.physical?.error && !redirect?.url ? this.physical.error : asAmqpError(error, reasonOf);
     } finally {
-      clearInterval(verifier);
+      stopVerifying?.();
       void redirected?.close({ timeout: this.keeper.settings.shutdownTimeout });
     }
   }
@@ -221,7 +223,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
 
   private finish(error: AmqpError): void {
     if (this.state === 'closed' || this.state === 'failed') return;
-    this.keeper.signal.removeEventListener('abort', this.onConnectionEnd);
+    this.keeper.endListeners.delete(this.onConnectionEnd);
     this.stopping.abort(error);
     this.restart(error);
     this.error = error instanceof ClosedError ? undefined : error;

@@ -1,4 +1,6 @@
 import type { AmqpError } from '../../codec/errors.js';
+import { reasonOf } from '../../codec/printable.js';
+import { now } from '../../timing/clock.js';
 import { callback, duration, either, integer, oneOf, shape, withDefaults, type Rules } from './option-rules.js';
 
 /** What to do about an error. */
@@ -88,21 +90,21 @@ export class RetrySchedule {
     this.hasSucceeded = true;
     this.steps = Math.min(this.steps, STEPS_AFTER_SUCCESS);
     this.failingSince = undefined;
-    this.upSince = performance.now();
+    this.upSince = now();
   }
 
   /** The wait before the next try, or `undefined` to give up. */
   next(error: AmqpError, retryByDefault: boolean): number | undefined {
     const { policy } = this;
-    const now = performance.now();
-    if (this.upSince !== undefined && now - this.upSince >= STABLE_AFTER) this.failures = this.steps = 0;
+    const time = now();
+    if (this.upSince !== undefined && time - this.upSince >= STABLE_AFTER) this.failures = this.steps = 0;
     this.upSince = undefined;
-    this.failingSince ??= now;
+    this.failingSince ??= time;
     const { retry, delay, counts = true } = this.ask(error) ?? { retry: retryByDefault };
     this.failures += Number(counts);
     this.steps += Number(counts);
     const isStartup = !this.hasSucceeded && this.scope !== 'message';
-    const timeLeft = this.failingSince + (isStartup ? policy.startupTimeout : policy.recoveryTimeout) - now;
+    const timeLeft = this.failingSince + (isStartup ? policy.startupTimeout : policy.recoveryTimeout) - time;
     if (!retry || this.failures > policy.maxRetries || timeLeft <= 0) return undefined;
     return Math.min(delay ?? backoff(Math.max(1, this.steps), policy.delay, policy.maxDelay), Math.ceil(timeLeft));
   }
@@ -113,7 +115,7 @@ export class RetrySchedule {
       const action = isUnrecognized ? this.policy.onUnrecognizedError?.(error, this.failures + 1) : undefined;
       return action ?? this.policy[RULE_OF_SCOPE[this.scope]]?.(error, this.failures + 1);
     } catch (failure) {
-      process.emitWarning('A rule of errorPolicy threw, so the default applies', { detail: String(failure) });
+      process.emitWarning('A rule of errorPolicy threw, so the default applies', { detail: reasonOf(failure) });
       return undefined;
     }
   }

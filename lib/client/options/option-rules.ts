@@ -1,5 +1,5 @@
 import { quoted } from '../../codec/printable.js';
-import { MAX_DELAY } from '../../timing/waiting.js';
+import { MAX_DELAY } from '../../timing/clock.js';
 import { ConfigurationError } from '../errors.js';
 
 /** Checks one option. Returns what it should be if it is wrong. Values are never quoted: one may be a secret. */

@@ -7,6 +7,8 @@ export class CreditWindow {
   private held = 0;
   /** Credit added by hand that no link holds at present. */
   private saved = 0;
+  /** Narrows the window for the time being. */
+  private limit = Infinity;
 
   /** A window of 0 means manual credit. */
   constructor(
@@ -43,6 +45,14 @@ export class CreditWindow {
     if (this.window > 0 && !this.isPaused) this.topUp();
   }
 
+  /** Credit beyond the new limit is taken back. */
+  setLimit(limit: number): void {
+    this.limit = limit;
+    if (!this.link || this.isPaused) return;
+    if (this.link.credit > this.room) this.link.setCredit(this.room);
+    else this.topUp();
+  }
+
   pause(): void {
     this.isPaused = true;
     if (!this.link || this.link.credit === 0) return;
@@ -62,9 +72,13 @@ export class CreditWindow {
     this.link?.drain();
   }
 
-  /** Half of the free room, not of the window: deliveries that are stuck must not keep the rest of it unused. */
+  private get room(): number {
+    return Math.max(0, Math.min(this.window, this.limit) - this.held);
+  }
+
+  /** Credit is renewed at half of the free room, not of the window, so that stuck deliveries do not keep the rest unused. */
   private topUp(): void {
-    const room = this.window - this.held;
+    const { room } = this;
     if (this.link && room > 0 && this.link.credit * 2 <= room) this.link.setCredit(room);
   }
 }

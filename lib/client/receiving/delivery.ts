@@ -1,9 +1,10 @@
 import type { Readable } from 'node:stream';
 import { joined, type Chunks } from '../../codec/byte-cursor.js';
 import { AmqpError, type ErrorCondition } from '../../codec/errors.js';
-import { MessageReader } from '../../codec/message-reader.js';
-import type { Message, MessageId } from '../../codec/message.js';
-import { reasonOf } from '../../codec/printable.js';
+import { decodeMessage, MessageReader } from '../../codec/message-reader.js';
+import type { Message, MessageHeader, MessageId } from '../../codec/message.js';
+import { reasonOf, tryReading } from '../../codec/printable.js';
+import { ownCopyOf, SLAB_SIZE } from '../../codec/slabs.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { IllegalStateError } from '../../engine/errors.js';
 import { ACCEPTED, RELEASED, type DeliveryState, type Outcome } from '../../frames/performatives.js';
@@ -15,6 +16,10 @@ import type { Transaction } from '../transactions/transaction.js';
 import type { StreamedBody } from './streamed-body.js';
 
 const DONE = Promise.resolve();
+/** An error has to fit a frame. */
+const MAX_DESCRIPTION = 250;
+/** A condition is a symbol, and those are ASCII (AMQP 1.0, 1.6.21). */
+const SYMBOL = /^[ -~]{1,250}$/;
 
 /** What `modify` tells the broker. */
 export interface ModifyOptions {
@@ -32,14 +37,22 @@ export interface AcceptOptions extends WaitOptions {
   transaction?: Transaction;
 }
 
+/** Describes anything thrown as an error for the broker. It never throws. */
 export function conditionOf(error: unknown): ErrorCondition | undefined {
   if (error === undefined) return undefined;
+  return (
+    tryReading(() => ownConditionOf(error)) ?? {
+      condition: 'amqp:internal-error',
+      description: reasonOf(error).slice(0, MAX_DESCRIPTION),
+    }
+  );
+}
+
+function ownConditionOf(error: unknown): ErrorCondition | undefined {
   const { condition, description, info } = Object(error) as Partial<ErrorCondition>;
-  // The description has to fit a frame.
-  if (typeof condition !== 'string')
-    return { condition: 'amqp:internal-error', description: reasonOf(error).slice(0, 250) };
-  const text = description ?? (error instanceof AmqpError ? error.message : undefined);
-  return { condition, description: text?.slice(0, 250), info };
+  if (typeof condition !== 'string' || !SYMBOL.test(condition)) return undefined;
+  const text = typeof description === 'string' ? description : error instanceof AmqpError ? error.message : undefined;
+  return { condition, description: text?.slice(0, MAX_DESCRIPTION), info };
 }
 
 export function modifiedOutcome({ deliveryFailed, undeliverableHere, annotations }: ModifyOptions): Outcome {
@@ -75,7 +88,7 @@ export class Delivery {
   constructor(
     /** @internal */ readonly receiver: DeliveryOwner,
     /** @internal */ readonly incoming: IncomingDelivery,
-    private readonly bytes: Chunks,
+    private bytes: Chunks,
   ) {}
 
   /** Decoded when first read, which throws a DecodeError if the bytes are no message. Of a stream: all but the body. */
@@ -135,6 +148,25 @@ export class Delivery {
   /** @internal The properties and the body, without decoding the rest. The id is left out. */
   readEssentials(): Message {
     return this.streamed ? this.streamed.message : this.reader.toEssentials();
+  }
+
+  /** @internal The message in memory of its own, so that changing it changes nothing here. A stream's head is shared. */
+  copyMessage(): Message {
+    if (!this.isCopyable) return this.message;
+    return decodeMessage(Buffer.concat([this.bytes].flat()), this.receiver.keeper.settings);
+  }
+
+  /** @internal Moves a small message out of the slab that it was read into, which it would otherwise keep alive. */
+  leaveSlab(): void {
+    if (!this.isCopyable || this.incoming.size > SLAB_SIZE) return;
+    this.bytes = ownCopyOf(this.encoded);
+    this.decoded = this.sections = undefined;
+    Object.assign(this.incoming, { tag: ownCopyOf(this.tag) });
+  }
+
+  /** @internal */
+  readHeader(): MessageHeader {
+    return this.streamed ? this.streamed.message : this.reader.header();
   }
 
   /** @internal */
@@ -261,7 +293,7 @@ export class Delivery {
     this.answer = deferred();
     receiver.watch(this);
     try {
-      const wait = { timeout: receiver.keeper.settings.operationTimeout, ...options };
+      const wait = { timeout: options?.timeout ?? receiver.keeper.settings.operationTimeout, signal: options?.signal };
       await bounded(this.answer.promise, wait, waitingFor(`the broker to confirm a settlement ${receiver.label}`));
     } finally {
       receiver.unwatch(this);

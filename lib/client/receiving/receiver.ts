@@ -3,6 +3,7 @@ import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { IllegalStateError } from '../../engine/errors.js';
 import type { ReceiverLink } from '../../engine/receiver-link.js';
 import type { Outcome, ReceiverSettleMode, SenderSettleMode, Source } from '../../frames/performatives.js';
+import { startTimer, stopTimer } from '../../timing/clock.js';
 import { bounded, deferred, ignore, type Deferred, type WaitOptions } from '../../timing/waiting.js';
 import { describeAddress, type NodeAddress } from '../address.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
@@ -101,11 +102,11 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
       if (signal?.aborted) waiter.reject(signal.reason);
       else waiter.resolve(undefined);
     };
-    const timer = timeout === Infinity ? undefined : setTimeout(leave, timeout);
+    const timer = timeout === Infinity ? undefined : startTimer(timeout, leave);
     signal?.addEventListener('abort', leave);
     this.buffer.wait(waiter);
     return waiter.promise.finally(() => {
-      clearTimeout(timer);
+      stopTimer(timer);
       signal?.removeEventListener('abort', leave);
     });
   }
@@ -172,6 +173,11 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   /** @internal Pushes deliveries to a listener, which must not throw, instead of queueing them. */
   listen(listener: (delivery: Delivery) => void): void {
     this.buffer.listen(listener);
+  }
+
+  /** @internal Holds at most this many deliveries, although the prefetch allows more. */
+  limitWindow(limit: number): void {
+    this.window.setLimit(limit);
   }
 
   /** @internal The name and the features of the broker that the latest link was on. */

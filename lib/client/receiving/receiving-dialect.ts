@@ -13,6 +13,10 @@ export interface SourcePlan extends LinkPlan {
   inlet?: NodeAddress;
   /** Whether a message stays in the source whatever its outcome, as in a stream. */
   isLog?: boolean;
+  /** After how many lost deliveries the broker gives a message up. Default: it has no limit. */
+  deliveryLimit?: number;
+  /** Whether a release counts towards `deliveryLimit` too. Default: no, as AMQP 1.0, 3.4.4 has it. */
+  countsReleases?: boolean;
   /** Called for each delivery. Returns what to call when it is no longer held. */
   hold?(this: void, delivery: Delivery): () => void;
   /** The address for the next attach, where the source does not remember how far a receiver has come. */

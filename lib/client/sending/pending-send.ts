@@ -24,6 +24,8 @@ export interface SendOptions extends WaitOptions {
   messageFormat?: number;
   /** Gets each state that the peer reports for the delivery, such as `received`. */
   onRemoteState?: (state: DeliveryState) => void;
+  /** @internal For a message that tells of a full buffer, and so has to get past it. */
+  ignoresBufferLimits?: boolean;
 }
 
 /** Learns how a send ended, exactly once. It spares the fast path a promise. */
@@ -44,6 +46,8 @@ export class PendingSend extends Expiring {
   ownsPayload = false;
   /** Whether it was in flight when the broker ended the link with an error, and so may have been the cause. */
   isSuspect = false;
+  /** The bytes of other messages that its payload keeps alive. */
+  pinned = 0;
   retries: RetrySchedule | undefined = undefined;
   /** Undoes what was set up for the options, such as a listener on the signal. */
   cleanUp: (() => void) | undefined = undefined;

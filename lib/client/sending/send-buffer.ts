@@ -3,6 +3,7 @@ import type { OutgoingDelivery } from '../../engine/deliveries.js';
 import { sizeLimitOf } from '../../engine/link-endpoint.js';
 import type { SenderLink, TransferOptions } from '../../engine/sender-link.js';
 import type { DeliveryState } from '../../frames/performatives.js';
+import { onMicrotask, startTimer } from '../../timing/clock.js';
 import type { Deadlines } from '../../timing/deadlines.js';
 import { Fifo } from '../../timing/fifo.js';
 import { deferred, type Deferred } from '../../timing/waiting.js';
@@ -11,6 +12,7 @@ import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { explain, LinkError, MessageTooLargeError, SendBufferFullError, SendError, TimeoutError } from '../errors.js';
 import { RetrySchedule } from '../options/error-policy.js';
 import type { PendingSend, SendOwner } from './pending-send.js';
+import { PinnedMemory } from './pinned-memory.js';
 import type { SendingDialect } from './sending-dialect.js';
 import { StreamedSend } from './streamed-send.js';
 
@@ -34,12 +36,15 @@ export class SendBuffer implements SendOwner {
   /** A suspect that is in flight alone, so that another fault of the link is known to be its doing. */
   private loneSuspect: PendingSend | undefined = undefined;
   private streaming: StreamedSend | undefined = undefined;
+  private readonly pinnedMemory: PinnedMemory;
   private emptied: Deferred<void> | undefined = undefined;
 
   constructor(
     private readonly owner: SendBufferOwner,
     private readonly deadlines: Deadlines,
-  ) {}
+  ) {
+    this.pinnedMemory = new PinnedMemory(owner.keeper.settings.maxBufferedBytes);
+  }
 
   whenEmpty(): Promise<void> {
     return this.count === 0 ? Promise.resolve() : (this.emptied ??= deferred()).promise;
@@ -50,12 +55,14 @@ export class SendBuffer implements SendOwner {
     const { maxMessageSize, maxBufferedMessages, maxBufferedBytes } = this.owner.keeper.settings;
     if (send.size > maxMessageSize)
       throw new MessageTooLargeError(send.size, maxMessageSize, 'the option maxMessageSize');
-    if (this.count >= maxBufferedMessages || (this.count > 0 && this.bytes + send.size > maxBufferedBytes)) {
+    const isFull = this.count >= maxBufferedMessages || (this.count > 0 && this.bytes + send.size > maxBufferedBytes);
+    if (isFull && !send.options?.ignoresBufferLimits) {
       const fix = 'Await earlier sends, or raise maxBufferedMessages or maxBufferedBytes';
       const state = `${this.count} messages of ${this.bytes} bytes ${this.owner.label} are unconfirmed`;
       throw new SendBufferFullError(`The send buffer is full: ${state}. ${fix}`, { cause: this.outage });
     }
     if (send.options) this.applyOptions(send);
+    if (send.ownsPayload) this.pinnedMemory.add(send);
     this.count++;
     this.bytes += send.size;
     this.renewDeadline(send);
@@ -128,6 +135,7 @@ export class SendBuffer implements SendOwner {
     send.cancelDeadline();
     this.count--;
     this.bytes -= send.size;
+    this.pinnedMemory.remove(send);
     if (send.options || error !== undefined) this.release(send, error);
     if (error === undefined) send.observer.resolve();
     else send.observer.reject(error);
@@ -172,7 +180,7 @@ export class SendBuffer implements SendOwner {
     if (send === this.streaming) this.streaming = undefined;
     if (send === this.loneSuspect) this.loneSuspect = undefined;
     // This also drops finished sends from the front of the queue, so that a long outage does not pile them up.
-    queueMicrotask(() => this.pump());
+    onMicrotask(() => this.pump());
   }
 
   private transmit(link: SenderLink, send: PendingSend): void {
@@ -230,11 +238,11 @@ export class SendBuffer implements SendOwner {
 
   private sendAgainIn(retryIn: number, send: PendingSend): void {
     this.backingOff.add(send);
-    setTimeout(() => {
+    startTimer(retryIn, () => {
       if (!this.backingOff.delete(send)) return;
       this.waiting.push(send);
       this.pump();
-    }, retryIn).unref();
+    }).unref();
   }
 }
 

@@ -7,18 +7,20 @@ import { sizeLimitOf } from '../../engine/link-endpoint.js';
 import type { SenderLink } from '../../engine/sender-link.js';
 import type { SenderSettleMode, Target } from '../../frames/performatives.js';
 import type { Deadlines } from '../../timing/deadlines.js';
-import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
+import { budget, finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import { describeAddress, isQueue, type NodeAddress } from '../address.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
-import { ConfigurationError, SendBufferFullError, UnsupportedError } from '../errors.js';
+import { ConfigurationError, UnsupportedError } from '../errors.js';
 import { asSender } from '../links/attachment.js';
 import { Link, type LinkOptions, type PlannedLink } from '../links/link.js';
+import { DelayedSends } from './delayed-sends.js';
 import type { MessageDefaults } from './message-defaults.js';
 import { PendingSend, type SendObserver, type SendOptions } from './pending-send.js';
 import { SendBuffer } from './send-buffer.js';
-import type { SendingDialect } from './sending-dialect.js';
-import { StreamedSend, type BodySource } from './streamed-send.js';
+import type { ScheduledMessage, SendingDialect } from './sending-dialect.js';
+import { fixMessage, fixOptions, sectionsToCheck } from './snapshot.js';
+import { destroySource, StreamedSend, type BodySource } from './streamed-send.js';
 
 /** Options of `openSender`. */
 export interface SenderOptions extends LinkOptions {
@@ -49,7 +51,7 @@ export class Sender extends Link<SenderLink> {
   /** @internal */
   declare physical: PhysicalConnection<SendingDialect> | undefined;
   private readonly buffer: SendBuffer;
-  private readonly scheduling = new Set<Promise<void>>();
+  private readonly delayed = new DelayedSends(this);
 
   /** @internal */
   constructor(
@@ -68,10 +70,14 @@ export class Sender extends Link<SenderLink> {
 
   /** How many messages have no outcome yet. */
   get pending(): number {
-    return this.buffer.count + this.scheduling.size;
+    return this.buffer.count + this.delayed.count;
   }
 
-  /** Resolves when the broker has accepted the message. One without `messageId` gets one, and keeps it if sent again. */
+  /**
+   * Resolves when the broker has accepted the message, which is sent as it is at the call. One without `messageId` gets
+   * one, and keeps it if sent again. Rejects with EncodeError, MessageTooLargeError, SendError, the link's error, or
+   * TimeoutError, after which a message that had gone out may still arrive and one that had not never does.
+   */
   send(message: Message, options?: SendOptions): Promise<void> {
     return new Promise((resolve, reject) => {
       this.dispatch(this.connection.defaults.applyTo(message), { resolve, reject }, options);
@@ -83,56 +89,70 @@ export class Sender extends Link<SenderLink> {
     return new Promise((resolve, reject) => this.dispatch(message, { resolve, reject }, options));
   }
 
-  /** Sends bytes that are an encoded message already, or are in another `messageFormat`. */
+  /** @internal */
+  sendScheduled({ message, via }: ScheduledMessage, options: SendOptions): Promise<void> {
+    return (via ? this.connection.senderTo(via) : this).sendAsItIs(message, options);
+  }
+
+  /** Sends a copy of bytes that are an encoded message already, or are in another `messageFormat`. Fails as `send` does. */
   sendEncoded(payload: Buffer, options?: Omit<SendOptions, 'delay' | 'deliverAt'>): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.enqueue(new PendingSend(this.buffer, payload, undefined, { resolve, reject }, options));
+      const observer = { resolve, reject };
+      this.enqueue(
+        new PendingSend(this.buffer, Buffer.from(payload), undefined, observer, options && fixOptions(options)),
+      );
     });
   }
 
-  /** Sends a body as it is read, and aborts the delivery if reading fails. Once begun, it is not sent again. */
+  /**
+   * Sends a body as it is read. Once begun, it is not sent again. It fails as `send` does, or with the error of the body,
+   * and then aborts the delivery and destroys the body.
+   */
   sendStream(message: Omit<Message, 'body'>, body: BodySource, options: SendStreamOptions = {}): Promise<void> {
-    const { settings } = this.keeper;
     return new Promise((resolve, reject) => {
-      const head = this.connection.defaults.applyTo(message);
-      const send = new StreamedSend(this.buffer, encodeMessageHead(head, settings), head, { resolve, reject }, options);
-      const isSettled = options.settled ?? this.options.settleMode === 'settled';
-      send.hooks = {
-        body,
-        footer: () => {
-          const footer = options.footer?.() ?? head.footer;
-          return footer ? encodeFooter(footer, settings) : NO_BYTES;
-        },
-        onProgress: () => this.buffer.renewDeadline(send),
-        onWritten: () => (isSettled ? this.buffer.finish(send) : this.buffer.pump()),
-        onError: (error) => this.buffer.finish(send, error ?? new EncodeError('The body stream failed')),
-      };
-      this.enqueue(send);
+      let send: StreamedSend | undefined;
+      try {
+        send = this.createStreamedSend(message, body, { resolve, reject }, fixOptions(options));
+        this.enqueue(send);
+      } catch (error) {
+        // The buffer never took it, and must not hear of the source's errors.
+        if (send) send.isDone = true;
+        destroySource(body);
+        throw error;
+      }
     });
   }
 
-  /** Sends messages in the batch format of Azure's brokers, split at the size limit. Each batch is atomic. */
+  /**
+   * Sends messages in the batch format of Azure's brokers, split at the size limit. Each batch is atomic. Fails as `send`
+   * does, when earlier batches may have arrived, or with UnsupportedError.
+   */
   async sendBatch(
     messages: readonly Message[],
     options: Omit<SendOptions, 'delay' | 'deliverAt' | 'tag'> = {},
   ): Promise<void> {
     const { settings } = this.keeper;
-    const { dialect } = await this.keeper.whenUp({ timeout: settings.sendTimeout, ...options });
-    if (!dialect.features.batches) throw new UnsupportedError(`${dialect.name} does not read the batch message format`);
-    const limit = Math.min(sizeLimitOf(this.remote), settings.maxMessageSize);
-    const complete = messages.map((message) => this.connection.defaults.applyTo(message));
+    const fixed = messages.map((message) => fixMessage(this.connection.defaults.applyTo(message), settings));
     const batchOptions = { ...options, messageFormat: BATCH_MESSAGE_FORMAT };
-    await Promise.all(encodeBatches(complete, limit, settings).map((batch) => this.sendEncoded(batch, batchOptions)));
+    const timeLeft = budget(options.timeout ?? settings.sendTimeout, options.signal);
+    const { dialect } = this.keeper.physical ?? (await this.keeper.whenUp(timeLeft()));
+    if (!dialect.features.batches) throw new UnsupportedError(`${dialect.name} does not read the batch message format`);
+    const batches = encodeBatches(fixed, Math.min(sizeLimitOf(this.remote), settings.maxMessageSize), settings);
+    Object.assign(batchOptions, timeLeft());
+    await Promise.all(batches.map((batch) => this.sendEncoded(batch, batchOptions)));
   }
 
   /** @internal Sends a message that has its defaults. It throws what goes wrong at once; the rest goes to the observer. */
   dispatch(message: Message, observer: SendObserver, options?: SendOptions): PendingSend | undefined {
-    if (options && (options.delay || options.deliverAt)) return void this.schedule(message, observer, options);
-    const toCheck =
-      (message.messageAnnotations ?? message.deliveryAnnotations ?? message.footer ?? message.applicationProperties)
-        ? message
-        : undefined;
-    const send = new PendingSend(this.buffer, encodeMessage(message, this.keeper.settings), toCheck, observer, options);
+    if (options && (options.delay || options.deliverAt)) return void this.delay(message, observer, options);
+    const payload = encodeMessage(message, this.keeper.settings);
+    const send = new PendingSend(
+      this.buffer,
+      payload,
+      sectionsToCheck(message),
+      observer,
+      options && fixOptions(options),
+    );
     send.ownsPayload = true;
     this.enqueue(send);
     return send;
@@ -150,7 +170,7 @@ export class Sender extends Link<SenderLink> {
 
   /** @internal */
   async whenIdle(): Promise<void> {
-    await Promise.all(this.scheduling);
+    await this.delayed.whenDone();
     await this.buffer.whenEmpty();
   }
 
@@ -186,6 +206,29 @@ export class Sender extends Link<SenderLink> {
     this.buffer.failAll(error);
   }
 
+  private createStreamedSend(
+    message: Omit<Message, 'body'>,
+    body: BodySource,
+    observer: SendObserver,
+    options: SendStreamOptions,
+  ): StreamedSend {
+    const { settings } = this.keeper;
+    const head = fixMessage(this.connection.defaults.applyTo(message), settings);
+    const send = new StreamedSend(this.buffer, encodeMessageHead(head, settings), head, observer, options);
+    const isSettled = options.settled ?? this.options.settleMode === 'settled';
+    send.readFrom({
+      body,
+      footer: () => {
+        const footer = options.footer?.() ?? head.footer;
+        return footer ? encodeFooter(footer, settings) : NO_BYTES;
+      },
+      onProgress: () => this.buffer.renewDeadline(send),
+      onWritten: () => (isSettled ? this.buffer.finish(send) : this.buffer.pump()),
+      onError: (error) => this.buffer.finish(send, error ?? new EncodeError('The body stream failed')),
+    });
+    return send;
+  }
+
   private enqueue(send: PendingSend): void {
     const { refusal } = this;
     if (refusal) throw refusal;
@@ -193,7 +236,8 @@ export class Sender extends Link<SenderLink> {
     this.buffer.add(send);
   }
 
-  private checkOptions({ settled, tag }: SendOptions): void {
+  private checkOptions({ settled, tag, timeout }: SendOptions): void {
+    if (timeout !== undefined && !(timeout >= 0)) throw new ConfigurationError('A timeout is a number of milliseconds');
     const { settleMode = 'unsettled' } = this.options;
     if (settled !== undefined && settleMode !== 'mixed' && settled !== (settleMode === 'settled')) {
       throw new ConfigurationError(
@@ -203,34 +247,10 @@ export class Sender extends Link<SenderLink> {
     if (tag && tag.length > 32) throw new ConfigurationError('A delivery tag has at most 32 bytes');
   }
 
-  /** Lets the dialect turn a delay into an annotation, or into a detour through other queues. */
-  private schedule(message: Message, observer: SendObserver, { delay, deliverAt, ...options }: SendOptions): void {
-    const time = deliverAt ? new Date(deliverAt) : new Date(Date.now() + delay!);
-    if ((deliverAt && delay) || Number.isNaN(time.getTime()) || (delay !== undefined && !(delay >= 0))) {
-      throw new ConfigurationError('Give either delay, as milliseconds from now, or deliverAt, as a valid Date');
-    }
-    const { node, keeper } = this;
-    if (!node) throw new UnsupportedError('A delayed message needs a sender with an address');
+  private delay(message: Message, observer: SendObserver, options: SendOptions): void {
+    if (!this.node) throw new UnsupportedError('A delayed message needs a sender with an address');
     if (this.refusal) throw this.refusal;
-    if (this.scheduling.size >= keeper.settings.maxBufferedMessages) {
-      throw new SendBufferFullError(
-        `The send buffer is full: ${this.scheduling.size} delayed messages ${this.label} are unconfirmed`,
-      );
-    }
-    options.transaction?.beginSend(keeper);
-    const work = (async (): Promise<void> => {
-      const { dialect } = await keeper.whenUp({ timeout: keeper.settings.sendTimeout, ...options });
-      const planned = time.getTime() > Date.now() ? await dialect.schedule(message, node, time) : { message };
-      const sender = planned.via ? this.connection.senderTo(planned.via) : this;
-      await sender.sendAsItIs(planned.message, options);
-    })();
-    const settle = (error?: unknown): void => {
-      this.scheduling.delete(tracked);
-      options.transaction?.endSend(error);
-      if (error === undefined) observer.resolve();
-      else observer.reject(error);
-    };
-    const tracked: Promise<void> = work.then(() => settle(), settle);
-    this.scheduling.add(tracked);
+    this.checkOptions(options);
+    this.delayed.add(message, this.node, observer, options);
   }
 }

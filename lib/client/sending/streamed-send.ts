@@ -1,7 +1,11 @@
+import { types } from 'node:util';
+import { EncodeError } from '../../codec/errors.js';
 import { dataSectionPrefix } from '../../codec/message-writer.js';
+import { tryReading } from '../../codec/printable.js';
 import type { OutgoingDelivery } from '../../engine/deliveries.js';
 import { sizeLimitOf } from '../../engine/link-endpoint.js';
 import type { SenderLink, TransferOptions } from '../../engine/sender-link.js';
+import { AsyncContext } from '../../timing/async-context.js';
 import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
 import { MessageTooLargeError } from '../errors.js';
 import { PendingSend } from './pending-send.js';
@@ -19,11 +23,29 @@ export interface StreamHooks {
   onError(error: unknown): void;
 }
 
+type SourceStream = Partial<{ destroy(): void; on(event: 'error', listener: (error: unknown) => void): void }>;
+
+/** Stops a source that is a stream. Nothing that it does about that reaches the sender. */
+export function destroySource(body: BodySource): void {
+  tryReading(() => {
+    (body as SourceStream).on?.('error', ignore);
+    (body as SourceStream).destroy?.();
+  });
+}
+
+function bytesOf(chunk: unknown): Uint8Array {
+  if (typeof chunk === 'string') return Buffer.from(chunk);
+  if (types.isUint8Array(chunk)) return chunk;
+  throw new EncodeError(`A streamed body gives bytes or text, and this one gave a value of type ${typeof chunk}`);
+}
+
 /** A send whose payload is the message's head. The body follows, a data section for each chunk, as the link takes it. */
 export class StreamedSend extends PendingSend {
-  hooks!: StreamHooks;
   /** The link, from the first frame until the last. */
   link: SenderLink | undefined = undefined;
+  private hooks!: StreamHooks;
+  /** The source is the caller's code, so it is read in the caller's context. */
+  private readonly context = new AsyncContext();
   private hasBegun = false;
   private room: Deferred<void> | undefined = undefined;
 
@@ -31,11 +53,17 @@ export class StreamedSend extends PendingSend {
     return !this.hasBegun;
   }
 
+  /** A stream can fail before it is read, while the send waits for its turn. */
+  readFrom(hooks: StreamHooks): void {
+    this.hooks = hooks;
+    (hooks.body as SourceStream).on?.('error', (error) => hooks.onError(error));
+  }
+
   override transmit(link: SenderLink, options: TransferOptions | undefined): OutgoingDelivery {
     this.hasBegun = true;
     this.link = link;
     const delivery = link.send(this.payload!, { ...options, more: true });
-    this.pump(link).catch((error: unknown) => this.hooks.onError(error));
+    this.context.runInAsyncScope(() => this.pump(link)).catch((error: unknown) => this.hooks.onError(error));
     return delivery;
   }
 
@@ -49,9 +77,7 @@ export class StreamedSend extends PendingSend {
     this.link?.abort();
     this.link = undefined;
     this.room?.resolve();
-    const source = this.hooks.body as Partial<{ destroy(): void; on(event: string, listener: () => void): void }>;
-    source.on?.('error', ignore);
-    source.destroy?.();
+    destroySource(this.hooks.body);
   }
 
   private async pump(link: SenderLink): Promise<void> {
@@ -66,7 +92,7 @@ export class StreamedSend extends PendingSend {
       this.hooks.onProgress();
     };
     for await (const chunk of this.hooks.body) {
-      const bytes = typeof chunk === 'string' ? Buffer.from(chunk) : chunk;
+      const bytes = bytesOf(chunk);
       if (bytes.length > 0) await write(Buffer.concat([dataSectionPrefix(bytes.length), bytes]), true);
       if (this.isDone) return;
     }

@@ -18,13 +18,14 @@ import {
 } from '../../client/internal.js';
 import { EncodeError, type ErrorCondition } from '../../codec/errors.js';
 import { quoted } from '../../codec/printable.js';
-import { deferred, ignore, MAX_DELAY, type Deferred } from '../../timing/waiting.js';
+import { MAX_DELAY } from '../../timing/clock.js';
+import { Roster } from '../../timing/roster.js';
+import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
 import type { DeadLetterOption } from '../amqp.options.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { ErrorReport } from '../errors/error-reporter.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
-import { Roster } from './roster.js';
 import type { Verdict } from './verdict.js';
 
 type DeadLetterPolicy = 'auto' | 'broker' | NodeAddress;

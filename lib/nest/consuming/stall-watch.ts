@@ -1,5 +1,5 @@
 import { quoted } from '../../codec/printable.js';
-import { MAX_DELAY } from '../../timing/waiting.js';
+import { MAX_DELAY } from '../../timing/clock.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { ConsumerStalledError } from '../errors/outcome.errors.js';
 import type { Route } from './route.js';

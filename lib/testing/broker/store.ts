@@ -6,7 +6,7 @@ import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import type { Outcome } from '../../frames/performatives.js';
-import { MAX_DELAY } from '../../timing/waiting.js';
+import { MAX_DELAY } from '../../timing/clock.js';
 import { Queue } from './queue.js';
 import type { Selector } from './selector.js';
 import { StoredMessage } from './stored-message.js';
