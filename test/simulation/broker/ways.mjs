@@ -1,0 +1,53 @@
+// The ways in which a broker can behave. Each run draws one.
+import { generic, rabbitMq } from './personalities.mjs';
+
+/**
+ * personality     How it names itself and its addresses, which decides the product's dialect.
+ * transactions    Whether it has a coordinator.
+ * hasRoute        Whether it keeps what is rejected, in `<queue>.dlq`.
+ * countsFailures  Whether a failed or lost delivery raises the header's delivery count.
+ * deliveryLimit   How often a message may come back, releases included, before it is treated as rejected.
+ * isLog           Whether messages stay, whatever their outcome, and each link reads on from an offset.
+ * address, options  What the application has to be told about it.
+ */
+export const WAYS = [
+  {
+    name: 'counts releases',
+    weight: 3,
+    personality: rabbitMq('quorum'),
+    hasRoute: true,
+    countsFailures: true,
+    deliveryLimit: 20,
+  },
+  {
+    name: 'counts releases, and has no dead-letter route',
+    personality: rabbitMq('quorum'),
+    countsFailures: true,
+    deliveryLimit: 20,
+  },
+  { name: 'counts nothing', personality: rabbitMq('classic'), hasRoute: true, address: { type: 'classic' } },
+  {
+    name: 'ignores releases',
+    weight: 2,
+    personality: rabbitMq('stream'),
+    isLog: true,
+    address: { type: 'stream', offset: 'first' },
+  },
+  {
+    name: 'has transactions, and no dead-letter route',
+    weight: 3,
+    personality: generic,
+    transactions: true,
+    countsFailures: true,
+  },
+  {
+    name: 'has transactions, and a route that the application is told of',
+    weight: 2,
+    personality: generic,
+    transactions: true,
+    hasRoute: true,
+    countsFailures: true,
+    options: { deadLetter: 'broker' },
+  },
+  { name: 'has neither transactions nor a route', personality: generic, countsFailures: true },
+];

@@ -1,0 +1,105 @@
+// What an application can be made of. A feature is drawn with its `chance` where it `fits`, in the order of its list,
+// and `draw` gives what it adds to the pattern or the plan. app/application.mjs turns that into decorators and options.
+
+const isAlone = ({ handlers }) => handlers.length === 1;
+export const SHAPES = ['sync', 'Promise', 'Observable'];
+
+export const PATTERN_FEATURES = [
+  { name: 'request', chance: 0.4, draw: () => ({ isRequest: true }) },
+  { name: 'event', chance: 1, fits: ({ isRequest }) => !isRequest, draw: () => ({}) },
+  {
+    name: 'several handlers',
+    chance: 0.2,
+    fits: ({ isRequest }) => !isRequest,
+    draw: (random, { handlers }) => ({ handlers: [...handlers, ...drawShapes(random, random.between(1, 2))] }),
+  },
+  {
+    name: 'broker transaction',
+    chance: 0.45,
+    fits: (pattern, { way }) => isAlone(pattern) && way.transactions,
+    draw: () => ({ transaction: 'broker' }),
+  },
+  {
+    name: 'deferred transaction',
+    chance: 0.3,
+    fits: (pattern) => isAlone(pattern) && !pattern.transaction,
+    draw: () => ({ transaction: 'deferred' }),
+  },
+  {
+    name: 'manual settlement',
+    chance: 0.2,
+    fits: (pattern) => isAlone(pattern) && !pattern.transaction,
+    draw: () => ({ isManual: true }),
+  },
+  {
+    name: 'batch',
+    chance: 0.2,
+    fits: (pattern) => isAlone(pattern) && !pattern.isRequest,
+    draw(random, { prefetch }) {
+      const size = random.between(2, 4);
+      return { batch: { size, wait: random.pick([5, 100]) }, prefetch: Math.max(prefetch, size) };
+    },
+  },
+  {
+    name: 'stream',
+    chance: 0.12,
+    fits: (pattern) => isAlone(pattern) && !pattern.batch,
+    draw: () => ({ isStream: true, handlers: ['Promise'] }),
+  },
+  { name: 'orderBy', chance: 0.4, fits: ({ batch }) => !batch, draw: () => ({ isOrdered: true }) },
+  { name: 'timeout', chance: 0.3, draw: (random) => ({ timeout: random.pick([250, 1000]) }) },
+  {
+    name: 'retries in the broker',
+    chance: 0.25,
+    fits: ({ isOrdered, isStream }, { way }) => !isOrdered && !isStream && !way.isLog,
+    draw: (random) => ({ retry: { attempts: 3, delay: 200, inBrokerFrom: random.pick([200, 400]) } }),
+  },
+  {
+    name: 'retries here',
+    chance: 0.5,
+    fits: ({ retry }) => !retry,
+    draw: (random) => ({ retry: { attempts: random.between(1, 4), delay: random.pick([0, 20, 200]) } }),
+  },
+  {
+    name: 'dead letters to an address',
+    chance: 0.15,
+    draw: (_random, { name }) => ({ deadLetter: { queue: `${name}.parked.dlq` } }),
+  },
+  {
+    name: 'a vanished caller is accepted',
+    chance: 0.25,
+    fits: ({ isRequest }) => isRequest,
+    draw: () => ({ acceptsCallerGone: true }),
+  },
+  {
+    name: 'shared queue',
+    chance: 0.25,
+    fits: ({ isStream }, { patterns }) => patterns.length > 0 && !isStream && !patterns[0].isStream,
+    draw: (_random, _pattern, { patterns }) => ({ queue: patterns[0].queue }),
+  },
+  { name: 'tenant from an interceptor', chance: 0.3, draw: () => ({ tenantFrom: 'interceptor' }) },
+  {
+    name: 'tenant from a guard',
+    chance: 0.25,
+    fits: ({ tenantFrom }) => !tenantFrom,
+    draw: () => ({ tenantFrom: 'guard' }),
+  },
+  {
+    name: 'handlers that block',
+    chance: 0.05,
+    fits: (_pattern, { patterns }) => patterns.length === 0,
+    draw: (random) => ({ blocksFor: 300, prefetch: 20, concurrency: random.pick([1, 20]) }),
+  },
+];
+
+export const APPLICATION_FEATURES = [
+  { name: 'async deserializer', chance: 0.25, draw: () => ({ hasDeserializer: true }) },
+  { name: 'serializer', chance: 0.15, draw: () => ({ hasSerializer: true }) },
+  { name: 'instrumentation that throws', chance: 0.15, draw: () => ({ hasInstrumentation: true }) },
+  { name: 'hook that throws', chance: 0.2, draw: () => ({ hasBadHook: true }) },
+  { name: 'small frames', chance: 0.3, draw: () => ({ maxFrameSize: 1024 }) },
+];
+
+export function drawShapes(random, count) {
+  return Array.from({ length: count }, () => random.pick(SHAPES));
+}
