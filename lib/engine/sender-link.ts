@@ -66,9 +66,19 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
     return this.unfinished?.delivery === delivery;
   }
 
+  /** @internal Whether part of a delivery with this state has yet to go out. */
+  isSendingIn(state: DeliveryState): boolean {
+    return this.unfinished?.state === state;
+  }
+
   /** Sends a message, split to the peer's frame size. What the window does not admit at once follows by itself. */
   send(payload: Buffer, options: TransferOptions = NO_OPTIONS): OutgoingDelivery {
     if (!this.isSendable) throw new IllegalStateError('The link cannot send now: wait for onSendable');
+    return this.sendAdmitted(payload, options);
+  }
+
+  /** @internal For a caller that has seen `isSendable`, and has since written frames that must not go without this one. */
+  sendAdmitted(payload: Buffer, options: TransferOptions = NO_OPTIONS): OutgoingDelivery {
     const { outgoing } = this.session;
     const { state, more = false, settled = this.local?.sndSettleMode === 'settled' } = options;
     const room = this.payloadRoom(state);

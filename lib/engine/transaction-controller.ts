@@ -26,10 +26,15 @@ export type TransactionCallback = (transaction: ControlledTransaction) => void;
 
 interface Command {
   transaction: ControlledTransaction;
-  body: Described;
   /** The state that success leads to. */
   goal: 'active' | 'committed' | 'rolled-back';
   done: TransactionCallback;
+  prepare?: () => boolean;
+}
+
+function bodyOf({ goal, transaction }: Command): Described {
+  if (goal === 'active') return new Described(DECLARE.code, []);
+  return new Described(DISCHARGE.code, [transaction.id, goal === 'rolled-back']);
 }
 
 /** Declares and discharges transactions over a link to a coordinator. Commands wait for credit, in order. */
@@ -75,19 +80,31 @@ export class TransactionController {
 
   declare(done: TransactionCallback): ControlledTransaction {
     const transaction: ControlledTransaction = { state: 'declaring' };
-    this.enqueue({ transaction, body: new Described(DECLARE.code, []), goal: 'active', done });
+    this.enqueue({ transaction, goal: 'active', done });
     return transaction;
   }
 
   discharge(transaction: ControlledTransaction, action: 'commit' | 'rollback', done: TransactionCallback): void {
+    this.beginDischarge({ transaction, goal: action === 'commit' ? 'committed' : 'rolled-back', done });
+  }
+
+  /**
+   * @internal Calls `prepare` at the moment that the commit can go out, so that what it writes directly precedes the
+   * commit. If it returns false, the transaction is rolled back instead.
+   */
+  commitAfter(prepare: () => boolean, transaction: ControlledTransaction, done: TransactionCallback): void {
+    this.beginDischarge({ transaction, goal: 'committed', done, prepare });
+  }
+
+  private beginDischarge(command: Command): void {
+    const { transaction } = command;
     if (transaction.state !== 'active' || !this.active.has(transaction)) {
       throw new IllegalStateError(
         `Only an active transaction of this controller can be discharged: ${transaction.state}`,
       );
     }
     transaction.state = 'discharging';
-    const body = new Described(DISCHARGE.code, [transaction.id, action === 'rollback']);
-    this.enqueue({ transaction, body, goal: action === 'commit' ? 'committed' : 'rolled-back', done });
+    this.enqueue(command);
   }
 
   private enqueue(command: Command): void {
@@ -99,10 +116,11 @@ export class TransactionController {
   private sendWaiting(): void {
     while (this.waiting.length > 0 && this.link.isSendable) {
       const command = this.waiting.shift()!;
+      if (command.prepare && !command.prepare()) command.goal = 'rolled-back';
       this.sent.add(command);
       // The accepts that a commit depends on must be on the wire before it.
       this.link.session.connection.output.flushDeferred();
-      this.link.send(encodeMessage({ body: command.body })).context = command;
+      this.link.sendAdmitted(encodeMessage({ body: bodyOf(command) })).context = command;
     }
   }
 

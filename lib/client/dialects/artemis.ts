@@ -1,6 +1,6 @@
 import { deadLetterQueueOf, type QueueAddress } from '../address.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
-import { Dialect } from './dialect.js';
+import { Dialect, type DialectContext } from './dialect.js';
 
 /**
  * ActiveMQ Artemis follows the JMS mapping, as the generic dialect does. Whether it keeps a rejected message depends
@@ -8,6 +8,11 @@ import { Dialect } from './dialect.js';
  */
 export class ArtemisDialect extends Dialect {
   override readonly name = 'artemis';
+
+  constructor(context: DialectContext) {
+    super(context);
+    this.features.confirmsEnlistment = true;
+  }
 
   protected override get hasTopicWildcards(): boolean {
     return true;

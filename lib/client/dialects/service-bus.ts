@@ -31,9 +31,15 @@ export class ServiceBusDialect extends Dialect {
       selectors: false,
       scheduling: true,
       batches: true,
+      confirmsEnlistment: true,
       undeliverableHere: false,
     });
     this.claims = new ServiceBusClaims(context);
+  }
+
+  /** A subscription and a dead-letter queue lie in their topic or queue. Names are compared without regard to case. */
+  transactionEntityOf(address: string): string {
+    return address.toLowerCase().replace(/\/(subscriptions\/|\$).*/s, '');
   }
 
   override temporarySource(): Promise<SourcePlan> {

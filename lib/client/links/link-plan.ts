@@ -5,6 +5,11 @@ import type { Attach } from '../../frames/performatives.js';
 /** What a broker can do. */
 export interface DialectFeatures {
   transactions: boolean;
+  /**
+   * Whether it takes a delivery into a transaction as soon as the accept arrives, and answers that. The commit then
+   * waits for the answer. Default: false, and the accept is written directly before the commit.
+   */
+  confirmsEnlistment?: boolean;
   anonymousRelay: boolean;
   selectors: boolean;
   /** Whether `delay` and `deliverAt` work. */
@@ -25,6 +30,8 @@ export interface DialectFeatures {
 export interface BrokerTraits {
   readonly name: string;
   readonly features: DialectFeatures;
+  /** Where a transaction may touch one entity only: the entity that the address of a source or a target lies in. */
+  transactionEntityOf?(address: string): string;
 }
 
 /** How to attach a link. */
