@@ -64,7 +64,7 @@ export class Emitter {
 
   /** Draws up to two ways to emit. Each function starts one, and returns what to wait for, if anything. */
   draw(canWait) {
-    const styles = EMIT_STYLES.filter(({ isAwaited, fits }) => (canWait || !isAwaited) && (fits?.(this) ?? true));
+    const styles = EMIT_STYLES.filter(({ isAwaited, fits }) => (canWait || !isAwaited) && (!fits || fits(this)));
     return Array.from({ length: this.random.pick(this.transaction ? [0, 1, 1, 2] : [0, 0, 1]) }, () => {
       const { name, start } = this.random.weighted(styles);
       return () => {

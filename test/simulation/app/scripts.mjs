@@ -51,7 +51,7 @@ export function drawScript(world, random, { pattern, shape, messages, number }) 
     values: shape === 'Observable' ? random.between(0, 4) : 1,
   };
   const possible = TROUBLES.filter(({ canBeSync = true, fits }) => {
-    return (canBeSync || shape !== 'sync') && (fits?.(pattern) ?? true);
+    return (canBeSync || shape !== 'sync') && (!fits || fits(pattern));
   });
   const isPoison = messages.some(({ isPoison }) => isPoison);
   if (isPoison || (mayTrouble && random.chance(world.plan.trouble))) {

@@ -85,7 +85,7 @@ function drawMessages(random, plan, tally) {
 }
 
 function drawFaults(random, plan) {
-  const possible = FAULTS.filter(({ fits }) => fits?.(plan) ?? true);
+  const possible = FAULTS.filter(({ fits }) => !fits || fits(plan));
   return Array.from({ length: random.between(0, MOST_FAULTS) }, () => ({
     fault: random.weighted(possible),
     afterSteps: random.between(1, 14 * plan.messages.length),
