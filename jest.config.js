@@ -19,9 +19,20 @@ const project = (displayName, folders) => ({
 export default {
   testTimeout: 30_000,
   projects: [
-    project('local', ['timing', 'codec', 'frames', 'engine', 'client', 'payload', 'nest', 'testing', 'transport']),
-    // test/transport runs twice: on the embedded broker above, and on the broker at AMQP_URL here.
-    { ...project('brokers', ['transport', 'brokers']), globals: { ON_REAL_BROKER: true } },
+    project('local', [
+      'timing',
+      'codec',
+      'frames',
+      'engine',
+      'client',
+      'payload',
+      'nest',
+      'testing',
+      'transport',
+      'cli',
+    ]),
+    // test/transport and test/cli/any-broker run twice: on the embedded broker above, and on the broker at AMQP_URL here.
+    { ...project('brokers', ['transport', 'cli/any-broker', 'brokers']), globals: { ON_REAL_BROKER: true } },
     project('vectors', ['vectors']),
     project('package', ['package']),
   ],

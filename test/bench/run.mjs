@@ -186,7 +186,7 @@ const suites = {
 };
 
 async function withEmbeddedBroker(work) {
-  const child = spawn(process.execPath, ['dist/esm/testing/cli.js', 'broker', '--port', '0', '--quiet']);
+  const child = spawn(process.execPath, ['dist/esm/cli/main.js', 'broker', '--port', '0', '--quiet']);
   const [line] = await once(child.stdout, 'data');
   return work(/amqp:\S+\d/.exec(line)[0]).finally(() => child.kill());
 }

@@ -1,10 +1,6 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { createInterface } from 'node:readline';
 import { expect, test } from '@jest/globals';
 import { parseSelector } from '../../lib/testing/broker/selector.js';
 import { dataOf, json, open, put, startBroker, startPeer, startProxy, take } from '../support/broker.js';
-import { later } from '../support/cleanup.js';
 import { Log, range } from '../support/events.js';
 
 test('higher priority goes first, and a message given back keeps its place', async () => {
@@ -94,15 +90,4 @@ test('a script fails with what it expected and what came', async () => {
   await script.handshake();
   void (await connecting).close({ timeout: 100 });
   await expect(script.expect('begin')).rejects.toThrow('Expected [0] begin, got [0] close');
-});
-
-test('the command runs a broker with a readable log, and stops on SIGINT', async () => {
-  const child = spawn(process.execPath, ['dist/esm/testing/cli.js', 'broker', '--port', '0']);
-  later(() => child.kill('SIGKILL'));
-  const lines = new Log<string>();
-  createInterface(child.stdout).on('line', lines.add);
-  await put(/amqp:\S+\d/.exec((await lines.count(1))[0])![0], 'orders', json(1, { subject: 'new\nline' }));
-  expect(await lines.find((line) => line.includes('<-'))).toMatch(/"orders" <- \d+ bytes, subject "new\\u000aline"$/);
-  child.kill('SIGINT');
-  expect(await once(child, 'exit')).toEqual([0, null]);
 });
