@@ -1,5 +1,6 @@
-// The seeded simulation. Usage: [SEED=n] node test/simulation/run.mjs [--seeds 300] [--from 1] [--all] [--counts]
-// SEED replays one run and prints its trace. --all goes on after a failure. --counts says how often each thing was drawn.
+// The seeded simulation. Usage: [SEED=n] node test/simulation/run.mjs [--seeds 300] [--from 1] [--all] [--trace] [--counts]
+// SEED replays one run and prints its trace. --all goes on after a failure, --trace prints every run's trace, and
+// --counts says in how many runs each thing was drawn.
 import { fork } from 'node:child_process';
 import { on } from 'node:events';
 import { availableParallelism } from 'node:os';
@@ -14,6 +15,7 @@ const { values: options } = parseArgs({
     seeds: { type: 'string', default: String(ENOUGH_TO_DRAW_ALL) },
     from: { type: 'string', default: '1' },
     all: { type: 'boolean' },
+    trace: { type: 'boolean' },
     counts: { type: 'boolean' },
   },
 });
@@ -24,8 +26,10 @@ if (!Number.isSafeInteger(from) || !Number.isSafeInteger(seeds) || seeds < 1) {
   process.exit(2);
 }
 
+const wantsTrace = isReplay || options.trace;
 const counts = {};
 const results = [];
+const hasFailed = ({ problems }) => problems.length > 0;
 let next = from;
 
 async function work() {
@@ -39,8 +43,8 @@ async function work() {
   for await (const [answer] of on(worker, 'message')) {
     for (const [name, count] of Object.entries(answer.counts ?? {})) counts[name] = (counts[name] ?? 0) + count;
     results.push(...(answer.results ?? []));
-    if (next === from + seeds || (results.length > 0 && !options.all)) return worker.disconnect();
-    task = { first: next, count: Math.min(SEEDS_PER_TASK, from + seeds - next), wantsTrace: isReplay };
+    if (next === from + seeds || (results.some(hasFailed) && !options.all)) return worker.disconnect();
+    task = { first: next, count: Math.min(SEEDS_PER_TASK, from + seeds - next), wantsTrace };
     next += task.count;
     worker.send(task);
   }
@@ -50,8 +54,8 @@ const workers = Math.min(availableParallelism(), Math.ceil(seeds / ENOUGH_TO_DRA
 await Promise.all(Array.from({ length: workers }, work));
 
 results.sort((one, other) => one.seed - other.seed);
-const failures = results.filter(({ problems }) => problems.length > 0);
-if (results.length > 0 && (isReplay || !options.all)) console.log(`${results[0].trace}\n`);
+const failures = results.filter(hasFailed);
+for (const { trace } of wantsTrace ? results : failures.slice(0, options.all ? 0 : 1)) console.log(`${trace}\n`);
 for (const { seed, problems } of options.all ? failures : failures.slice(0, 1)) {
   for (const { check, problem } of problems) console.log(`Seed ${seed} breaks "${check}": ${problem}`);
 }

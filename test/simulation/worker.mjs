@@ -1,7 +1,9 @@
 // Runs the seeds that run.mjs asks for, in a process whose clock is fake.
 import { clock } from './world/clock.mjs';
+import { installSeededUuids } from './world/random.mjs';
 
 clock.install();
+installSeededUuids();
 const { CATALOGUE } = await import('./catalogue.mjs');
 const { judge } = await import('./model/model.mjs');
 const { simulate } = await import('./simulate.mjs');

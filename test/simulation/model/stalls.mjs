@@ -92,8 +92,10 @@ export const STALL_CHECKS = {
       const wasWell = history.all('health').findLast(({ time, stalled }) => time <= since && stalled.length === 0);
       const isNew = ({ time, pattern }) => time >= (wasWell?.time ?? 0) - SLACK && names.includes(pattern);
       expect(stallReports(history).filter(isInTime).some(isNew), `${what} from ${since} ms, and no hook was told`);
+      // Another link may be recovering meanwhile.
+      const showsInStatus = health.status === 'stalled' || health.status === 'reconnecting';
       expect(
-        !health.ready && health.status !== 'connected' && health.stalled.some((name) => names.includes(name)),
+        !health.ready && showsInStatus && health.stalled.some((name) => names.includes(name)),
         `${what} from ${since} ms, and health was as at step ${health.step}`,
       );
     }

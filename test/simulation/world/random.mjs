@@ -1,3 +1,14 @@
+import crypto from 'node:crypto';
+import { syncBuiltinESMExports } from 'node:module';
+
+const UUID = 'xxxxxxxx-xxxx-4xxx-8xxx-xxxxxxxxxxxx';
+
+/** Lets UUIDs follow `Math.random`, which each instance of the application seeds. */
+export function installSeededUuids() {
+  crypto.randomUUID = () => UUID.replace(/x/g, () => Math.floor(Math.random() * 16).toString(16));
+  syncBuiltinESMExports();
+}
+
 /** Draws that depend on their label alone, so that drawing more in one place changes nothing in another. */
 export class Random {
   #state = 0x811c9dc5;
