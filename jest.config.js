@@ -13,7 +13,7 @@ const project = (displayName, folders) => ({
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['@swc/jest', swc] },
   moduleNameMapper: { '^(\\.{1,2}/.*)\\.js$': '$1' },
-  modulePathIgnorePatterns: ['<rootDir>/dist'],
+  modulePathIgnorePatterns: ['<rootDir>/dist', '<rootDir>/test/database/libraries/dist/.*/package.json'],
 });
 
 export default {
@@ -26,6 +26,7 @@ export default {
       'engine',
       'client',
       'payload',
+      'database',
       'nest',
       'testing',
       'transport',
@@ -33,6 +34,8 @@ export default {
     ]),
     // test/transport and test/cli/any-broker run twice: on the embedded broker above, and on the broker at AMQP_URL here.
     { ...project('brokers', ['transport', 'cli/any-broker', 'brokers']), globals: { ON_REAL_BROKER: true } },
+    // test/database runs twice too: on PGlite above, and here with every library on PostgreSQL and MariaDB.
+    { ...project('databases', ['database', 'database-servers']), globals: { ON_REAL_DATABASES: true } },
     project('vectors', ['vectors']),
     project('package', ['package']),
   ],

@@ -1,0 +1,52 @@
+import {
+  defineDatabase,
+  requireMethods,
+  type AmqpDatabase,
+  type DatabaseOptions,
+  type IsolationLevel,
+} from '../adapter.js';
+import { mysql2PoolSize, type Mysql2Pool } from './mysql2.js';
+import { surviveLostConnections, type PgPool } from './pg.js';
+
+/** What is used of a `Transaction` of Kysely. */
+export interface KyselyTransaction {
+  executeQuery(query: never): Promise<{ rows: unknown[] }>;
+}
+
+/** What is used of a `TransactionBuilder` of Kysely. */
+export interface KyselyTransactionBuilder {
+  setIsolationLevel(isolation: IsolationLevel): KyselyTransactionBuilder;
+  execute<Result>(work: (transaction: KyselyTransaction) => Promise<Result>): Promise<Result>;
+}
+
+/** Options of {@link kyselyDatabase}. */
+export interface KyselyDatabaseOptions extends DatabaseOptions {
+  /** The dialect's pool, which Kysely hides. With it, its size is known, and pg does not end the process on a cut. */
+  pool?: PgPool | Mysql2Pool;
+}
+
+/** For a `Kysely`. Handlers get its `Transaction`. Throws ConfigurationError. */
+export function kyselyDatabase(
+  kysely: { transaction(): KyselyTransactionBuilder },
+  { pool, ...options }: KyselyDatabaseOptions = {},
+): AmqpDatabase {
+  requireMethods(kysely, ['transaction', 'executeQuery'], 'kyselyDatabase needs a Kysely');
+  const pgPool = pool && 'totalCount' in pool ? pool : undefined;
+  if (pgPool) surviveLostConnections(pgPool);
+  return defineDatabase<KyselyTransaction>(
+    {
+      transaction(work, { isolation }) {
+        const builder = kysely.transaction();
+        return (isolation ? builder.setIsolationLevel(isolation) : builder).execute(work);
+      },
+      async query(transaction, sql, parameters) {
+        // What CompiledQuery.raw makes, without importing it.
+        const query = { kind: 'RawNode', sqlFragments: [sql], parameters: [] };
+        const compiled = { sql, parameters, query, queryId: { queryId: 'nestjs-amqp10' } };
+        return (await transaction.executeQuery(compiled as never)).rows;
+      },
+      poolSize: () => pgPool?.options?.max ?? mysql2PoolSize(pool),
+    },
+    options,
+  );
+}

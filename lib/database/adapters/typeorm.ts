@@ -1,0 +1,65 @@
+import { ignore } from '../../timing/waiting.js';
+import {
+  defineDatabase,
+  requireMethods,
+  type AmqpDatabase,
+  type DatabaseOptions,
+  type IsolationLevel,
+} from '../adapter.js';
+import { hold, lend } from './lease.js';
+import { mysql2PoolSize } from './mysql2.js';
+
+/** What is used of an `EntityManager` of TypeORM. */
+export interface TypeOrmManager {
+  query(sql: string, parameters?: string[]): Promise<unknown>;
+}
+
+/** What is used of a `QueryRunner` of TypeORM. */
+export interface TypeOrmQueryRunner {
+  connect(): Promise<unknown>;
+  startTransaction(isolation?: Uppercase<IsolationLevel>): Promise<void>;
+  commitTransaction(): Promise<void>;
+  rollbackTransaction(): Promise<void>;
+  release(): Promise<void>;
+}
+
+/** What is used of a `DataSource` of TypeORM. */
+export interface TypeOrmDataSource {
+  readonly driver: object;
+  createQueryRunner(): TypeOrmQueryRunner;
+  createEntityManager(runner: never): TypeOrmManager;
+}
+
+/** For a `DataSource` of TypeORM. Handlers get an `EntityManager`. Throws ConfigurationError. */
+export function typeOrmDatabase(dataSource: TypeOrmDataSource, options?: DatabaseOptions): AmqpDatabase {
+  requireMethods(dataSource, ['createQueryRunner'], 'typeOrmDatabase needs a DataSource of TypeORM');
+  return defineDatabase<TypeOrmManager>(
+    {
+      async transaction(work, { isolation, signal }) {
+        const runner = dataSource.createQueryRunner();
+        const release = (): void => void runner.release().catch(ignore);
+        const connection = (await runner.connect().catch((error: unknown) => {
+          release();
+          throw error;
+        })) as { destroy?(): void; end(): Promise<void> };
+        const destroy = (): void => {
+          if (connection.destroy) connection.destroy();
+          else connection.end().catch(ignore);
+          release();
+        };
+        return hold({ rollBack: () => runner.rollbackTransaction(), release, destroy }, signal, async () => {
+          await runner.startTransaction(isolation?.toUpperCase() as Uppercase<IsolationLevel> | undefined);
+          const result = await lend(runner, (lent) => work(dataSource.createEntityManager(lent as never)));
+          await runner.commitTransaction();
+          return result;
+        });
+      },
+      query: (manager, sql, parameters) => manager.query(sql, parameters),
+      poolSize() {
+        const { master, pool } = dataSource.driver as { master?: { options?: { max?: number } }; pool?: unknown };
+        return master?.options?.max ?? mysql2PoolSize(pool);
+      },
+    },
+    options,
+  );
+}

@@ -1,0 +1,83 @@
+import { SendError, TransactionError } from '../client/index.js';
+import { registerErrors } from '../codec/errors.js';
+import { reasonOf } from '../codec/printable.js';
+
+/**
+ * `unavailable`: the work has not run. `disconnected`: the connection was lost while it ran. `conflict`: a deadlock or
+ * a serialization failure. `unanswered`: the commit may or may not have taken effect.
+ */
+export type DatabaseFault = 'unavailable' | 'disconnected' | 'conflict' | 'unanswered';
+
+const DESCRIPTIONS: Record<DatabaseFault, string> = {
+  unavailable: 'A database transaction could not be begun',
+  disconnected: 'The connection to the database was lost during a transaction',
+  conflict: 'A database transaction was in conflict with another',
+  unanswered: 'The database did not confirm a commit',
+};
+
+/** A database transaction failed for a reason that is not the work's fault, so another try may succeed. */
+export class DatabaseError extends TransactionError {
+  constructor(
+    readonly fault: DatabaseFault,
+    cause: unknown,
+  ) {
+    super(`${DESCRIPTIONS[fault]}: ${driverReasonOf(cause)}`, { cause });
+  }
+}
+
+/** The broker does not take a committed message. Its row keeps it, and is tried again only rarely. */
+export class RowSetAsideError extends SendError {}
+
+registerErrors({ DatabaseError, RowSetAsideError });
+
+/** Where the libraries keep the driver's error, and where the drivers keep their codes. */
+const WRAPPERS = ['cause', 'driverError', 'meta', 'driverAdapterError'];
+const CODE_FIELDS = ['code', 'sqlState', 'errno', 'originalCode'];
+const MAX_WRAPPERS = 8;
+
+/** PostgreSQL's serialization failure and deadlock; MySQL's deadlock, lock timeout and changed row; Prisma's for all. */
+const CONFLICTS = new Set(['40001', '40P01', '1213', '1205', '1020', 'P2034']);
+const ABORTED = '25P02';
+/** The SQLSTATE classes of bad data, constraints, triggers and access rules, and Prisma's codes for constraints. */
+const REFUSAL = /^(2[237]|4[245]|P0)[\dA-Z]{3}$|^P20(0\d|1[1-4])$/;
+
+/** An error and those that it wraps, from the outside in. */
+function layersOf(error: unknown): Record<string, unknown>[] {
+  const layers = [Object(error) as Record<string, unknown>];
+  for (let index = 0; index < layers.length && layers.length < MAX_WRAPPERS; index++) {
+    for (const name of WRAPPERS) {
+      const inner = fieldOf(layers[index], name);
+      if (typeof inner === 'object' && inner !== null) layers.push(inner as Record<string, unknown>);
+    }
+  }
+  return layers;
+}
+
+/** A handler may throw anything, such as an object whose getters throw. */
+function fieldOf(layer: Record<string, unknown>, name: string): unknown {
+  try {
+    return layer[name];
+  } catch {
+    return undefined;
+  }
+}
+
+function codesOf(error: unknown): string[] {
+  return layersOf(error)
+    .flatMap((layer) => CODE_FIELDS.map((name) => fieldOf(layer, name)))
+    .filter((code) => typeof code === 'string' || typeof code === 'number')
+    .map(String);
+}
+
+export const isConflict = (error: unknown): boolean => codesOf(error).some((code) => CONFLICTS.has(code));
+
+/** Whether PostgreSQL ignores statements because an earlier one has failed. */
+export const isAborted = (error: unknown): boolean => codesOf(error).includes(ABORTED);
+
+/** Whether the database answered, and said no: for a commit, that is a deferred constraint or trigger. */
+export const isRefusal = (error: unknown): boolean => codesOf(error).some((code) => REFUSAL.test(code));
+
+/** The driver's own words. Those of a library around it may quote the statement's parameters, and so a payload. */
+export function driverReasonOf(error: unknown): string {
+  return reasonOf(layersOf(error).findLast((layer) => fieldOf(layer, 'message')) ?? error);
+}

@@ -1,0 +1,249 @@
+import { TransactionInDoubtError } from '../client/index.js';
+import { backoff } from '../client/internal.js';
+import { inCleanContext } from '../timing/async-context.js';
+import { now } from '../timing/clock.js';
+import { finishesWithin, ignore, type WaitOptions } from '../timing/waiting.js';
+import type { AmqpDatabase } from './adapter.js';
+import { DatabaseError, driverReasonOf } from './errors.js';
+import { pruning, repeat } from './housekeeping.js';
+import type { Outlet } from './sending/outlet.js';
+import { HEAD_START, Relay, type DeliveryOptions } from './sending/relay.js';
+import { Sweep } from './sending/sweep.js';
+import { Slots } from './slots.js';
+import type { Claim } from './table/family.js';
+import { detectFamily, FAMILIES, prepareTable } from './table/layout.js';
+import { MessageTable, type Backlog, type HandledRow, type UnsentRow } from './table/message-table.js';
+import { madeUpRowId, type RowId } from './table/row-id.js';
+import { decodeReplies, encodeOutputs, encodeReplies, type StoredOutput } from './table/stored-outputs.js';
+import { Transactor, type Session } from './transactor.js';
+
+/** That of pg, mysql2, TypeORM and Prisma. */
+const USUAL_POOL_SIZE = 10;
+const LAST_WRITE_WAIT = 1000;
+
+/** The messages that a transaction's work has made. */
+export interface Effects {
+  outputs: readonly StoredOutput[];
+  /** Encoded messages. */
+  replies?: readonly Buffer[];
+}
+
+export interface HandleOptions {
+  /** Rolls back at once, unless the commit has begun. */
+  signal: AbortSignal;
+  /** How long the work may take. The caller enforces it, and the database is told. */
+  timeout: number | undefined;
+  /** How many tries at these messages have failed for a fault. Each doubles the patience for another instance's lock. */
+  faults: number;
+}
+
+/** Messages whose rows are committed, now or earlier. */
+export interface Handled {
+  /** If all were duplicates, the replies that the first run has stored. */
+  storedReplies: Buffer[] | undefined;
+  /** Sends what the rows have not sent. Throws only the signal's reason. */
+  deliver(options: DeliveryOptions): Promise<void>;
+}
+
+/** The table's unsent rows, as they were counted within about the last second. */
+export interface DatabaseHealth {
+  /** Rows whose messages have not all reached the broker, apart from those that are set aside. */
+  unsent: number;
+  /** Milliseconds since the oldest of them was committed, or 0. */
+  oldestUnsentAge: number;
+  /** Rows whose messages the broker does not take. */
+  setAside: number;
+  /** Why the latest count has failed. */
+  error?: string;
+}
+
+/** One AMQP connection's use of the table, from start-up until shutdown. */
+export class MessageStore {
+  private readonly relay: Relay;
+  private readonly slots: Slots;
+  private readonly stopping = new AbortController();
+  private readonly chores: Promise<unknown>;
+  private readonly transactions = new Set<Promise<unknown>>();
+  private counted = { unsent: 0, oldestAge: 0, setAside: 0, at: 0 };
+  private countError: string | undefined = undefined;
+
+  private constructor(
+    private readonly database: AmqpDatabase,
+    private readonly transactor: Transactor,
+    private readonly table: MessageTable,
+    outlet: Outlet,
+  ) {
+    const { adapter, settings } = database;
+    // One connection stays free for the sweep, and for a handler that also uses the pool itself.
+    this.slots = new Slots(settings.maxTransactions ?? Math.max(1, (adapter.poolSize?.() ?? USUAL_POOL_SIZE) - 1));
+    this.relay = new Relay(transactor, table, outlet, settings.sendAttempts);
+    const sweep = new Sweep(transactor, table, this.relay, outlet, (backlog) => this.onCount(backlog));
+    const { signal } = this.stopping;
+    const report = (error: unknown, retryIn: number): void => outlet.report({ error, retryIn });
+    const onSweepError = (error: unknown, retryIn: number): void => {
+      this.countError = driverReasonOf(error);
+      report(error, retryIn);
+    };
+    this.chores = inCleanContext(() =>
+      Promise.all([
+        repeat(() => sweep.round(signal), signal, onSweepError),
+        settings.retention < Infinity && repeat(pruning(transactor, table, settings.retention), signal, report),
+      ]),
+    );
+  }
+
+  /** Checks or creates the table, and starts the sweep. Throws ConfigurationError or DatabaseError. */
+  static async open(database: AmqpDatabase, connection: string, outlet: Outlet): Promise<MessageStore> {
+    const { table, timeout } = database.settings;
+    const transactor = new Transactor(database.adapter, timeout);
+    return retrying(timeout, outlet, async () => {
+      const name = await detectFamily(transactor);
+      transactor.placeholder = FAMILIES[name].placeholder;
+      const maxStatementBytes = await prepareTable(transactor, name, database.settings);
+      const messages = new MessageTable(FAMILIES[name], { table, connection, timeout, maxStatementBytes });
+      return new MessageStore(database, transactor, messages, outlet);
+    });
+  }
+
+  get health(): DatabaseHealth {
+    const { unsent, oldestAge, setAside, at } = this.counted;
+    const oldestUnsentAge = unsent > 0 ? Math.round(oldestAge + now() - at) : 0;
+    return { unsent, oldestUnsentAge, setAside, ...(this.countError !== undefined && { error: this.countError }) };
+  }
+
+  /**
+   * Runs `work` for those of `ids` that have no row, unless there are none, and commits their rows with its effects.
+   * Throws what `work` threw, or DatabaseError, after which another call finds out whether the commit took effect.
+   */
+  async handleOnce(
+    ids: readonly RowId[],
+    work: (transaction: unknown, fresh: ReadonlySet<RowId>) => Promise<Effects>,
+    { signal, timeout, faults }: HandleOptions,
+  ): Promise<Handled> {
+    const { relay, table } = this;
+    const { isolation, timeout: patience } = this.database.settings;
+    const distinct = [...new Set(ids)];
+    const inTransaction = async (
+      session: Session,
+    ): Promise<{ found: HandledRow[]; made?: UnsentRow; hasRun: boolean }> => {
+      const claim = await this.claim(session, distinct, timeout);
+      const fresh = new Set(claim.ids);
+      const known = distinct.filter((id) => !fresh.has(id));
+      const found = known.length > 0 ? await table.read(session.query, known) : [];
+      // What this process has sent is left out while the rows are locked, before its mark can be written.
+      for (const row of found) if (row.unsent && relay.hasSent(row.id)) row.unsent = undefined;
+      if (fresh.size === 0) return { found, hasRun: false };
+      return { found, hasRun: true, made: await this.complete(session, claim, await work(session.transaction, fresh)) };
+    };
+    const options = { signal, isolation, timeout: patience * 2 ** Math.min(faults, 6) };
+    const { found, made, hasRun } = await this.slots.use(signal, () => this.transactor.run(inTransaction, options));
+    return {
+      storedReplies: hasRun ? undefined : decodeReplies(found.at(0)?.replies),
+      async deliver(delivery) {
+        const earlier = found.flatMap(({ unsent }) => (unsent ? relay.deliverFound(unsent, delivery) : []));
+        await Promise.all([...earlier, made && relay.deliver(made, delivery)]);
+      },
+    };
+  }
+
+  /**
+   * Commits `work` with its effects, and starts to send them. After a fault it runs `work` again. Throws what `work`
+   * threw, DatabaseError when the faults outlast the option `timeout`, or TransactionInDoubtError.
+   */
+  transact(work: (transaction: unknown) => Promise<Effects>): Promise<void> {
+    const done = retrying(this.database.settings.timeout, undefined, () => this.transactOnce(work));
+    const tracked: Promise<unknown> = done.catch(ignore).then(() => this.transactions.delete(tracked));
+    this.transactions.add(tracked);
+    return done;
+  }
+
+  /** Stops the sweep, and waits for the transactions and sends that are under way. What is left stays in the table. */
+  async close(options: WaitOptions): Promise<void> {
+    this.stopping.abort();
+    await finishesWithin(
+      Promise.all([this.chores, ...this.transactions]).then(() => this.relay.whenIdle()),
+      options,
+    );
+    await finishesWithin(this.relay.close(), { timeout: LAST_WRITE_WAIT });
+  }
+
+  private async transactOnce(work: (transaction: unknown) => Promise<Effects>): Promise<void> {
+    const id = madeUpRowId(Date.now());
+    let made: UnsentRow | undefined;
+    try {
+      await this.transactor.run(
+        async (session) => {
+          const claim = await this.claim(session, [id]);
+          made = await this.complete(session, claim, await work(session.transaction));
+        },
+        { isolation: this.database.settings.isolation },
+      );
+    } catch (error) {
+      if (!(error instanceof DatabaseError) || error.fault !== 'unanswered' || !(await this.wasCommitted(id, error)))
+        throw error;
+    }
+    if (made) inCleanContext(() => void this.relay.send(made!));
+  }
+
+  /** A claim waits for a commit that is still on its way, which a plain read would not. */
+  private wasCommitted(id: RowId, doubt: DatabaseError): Promise<boolean> {
+    const { timeout } = this.database.settings;
+    const ask = async (session: Session): Promise<boolean> => {
+      const claim = await this.claim(session, [id]);
+      if (claim.ids.length === 0) return true;
+      // A rollback leaves no row that a later question could take for the answer "yes".
+      throw NOT_COMMITTED;
+    };
+    return retrying(timeout, undefined, () => this.transactor.run(ask)).catch((error: unknown) => {
+      if (error === NOT_COMMITTED) return false;
+      throw new TransactionInDoubtError(
+        `${doubt.message}, and could not be asked afterwards. If it took effect, so do its emits`,
+        { cause: error },
+      );
+    });
+  }
+
+  /** Whatever keeps the rows from being inserted is no fault of the work, which has not run. */
+  private claim({ query }: Session, ids: readonly RowId[], workTimeout?: number): Promise<Claim> {
+    return this.table.claim(query, ids, workTimeout).catch((error: unknown) => {
+      throw new DatabaseError('unavailable', error);
+    });
+  }
+
+  private async complete({ query }: Session, claim: Claim, effects: Effects): Promise<UnsentRow | undefined> {
+    const outputs = encodeOutputs(effects.outputs);
+    await this.table.complete(query, claim, {
+      outputs,
+      replies: encodeReplies(effects.replies ?? []),
+      dueIn: HEAD_START,
+    });
+    return outputs && { id: claim.ids[0], outputs, refusals: 0, isSetAside: false };
+  }
+
+  private onCount({ unsent, oldestAge, setAside }: Backlog): void {
+    this.counted = { unsent, oldestAge, setAside, at: now() };
+    this.countError = undefined;
+  }
+}
+
+const NOT_COMMITTED = new Error('The row does not exist');
+
+/** Tries again after each DatabaseError, for `timeout` from the first. With an outlet, it reports them meanwhile. */
+async function retrying<Result>(
+  timeout: number,
+  outlet: Outlet | undefined,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  let end: number | undefined;
+  for (let failures = 1; ; failures++) {
+    try {
+      return await work();
+    } catch (error) {
+      end ??= now() + timeout;
+      const retryIn = backoff(failures, 10, 1000);
+      if (!(error instanceof DatabaseError) || now() + retryIn > end) throw error;
+      outlet?.report({ error, retryIn });
+      await finishesWithin(new Promise(ignore), { timeout: retryIn });
+    }
+  }
+}

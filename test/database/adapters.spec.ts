@@ -1,0 +1,137 @@
+import { describe, expect, test } from '@jest/globals';
+import { ConfigurationError, TransactionError } from '../../lib/client/index.js';
+import * as adapters from '../../lib/database/index.js';
+import { eventually, startDatabase, TARGETS } from '../support/databases.js';
+import { deferred, failureOf, range } from '../support/events.js';
+import { openStore, outputs, rowId } from '../support/message-store.js';
+
+describe.each(TARGETS)('$name', (target) => {
+  async function start(options = {}) {
+    const db = await startDatabase(target);
+    const app = await db.connect(options);
+    return { db, ...app, ...(await openStore(app.database)) };
+  }
+
+  test("the work gets the library's own transaction object", async () => {
+    const { handle, isOwn } = await start();
+    let wasOwn = false;
+    await handle('1', (tx) => void (wasOwn = isOwn(tx)));
+    expect(wasOwn).toBe(true);
+  });
+
+  test('a duplicate does not run the work', async () => {
+    const { db, handle, book, sent } = await start();
+    for (const name of ['first', 'second']) await handle('1', (tx) => book(tx, name).then(() => outputs(name)));
+    expect([await db.booked(), sent.items]).toEqual([['first'], ['first']]);
+  });
+
+  test('a duplicate gets the stored replies', async () => {
+    const { handle } = await start();
+    const replies = [Buffer.from([0, 255]), Buffer.alloc(100_000, 7)];
+    await handle('1', () => ({ replies }));
+    expect((await handle('1', () => ({}))).storedReplies).toEqual(replies);
+  });
+
+  test('work that throws leaves neither its writes nor a row', async () => {
+    const { db, handle, book } = await start();
+    const error = new Error('no');
+    expect(await failureOf(handle('1', (tx) => book(tx, 'a').then(() => Promise.reject(error))))).toBe(error);
+    expect([await db.booked(), await db.count()]).toEqual([[], 0]);
+  });
+
+  test('a batch runs for those of its messages that are new', async () => {
+    const { db, store, handle, signal } = await start();
+    await handle('2', () => ({}));
+    let ran: string[] = [];
+    const work = async (_: unknown, fresh: ReadonlySet<string>) => ((ran = [...fresh].sort()), outputs());
+    await store.handleOnce(['3', '2', '1', '3'].map(rowId), work, { signal, timeout: undefined, faults: 0 });
+    expect([ran, await db.count('claim IS NULL')]).toEqual([['1', '3'].map(rowId), 3]);
+  });
+
+  test('a pool of one connection serves many messages at once', async () => {
+    const { db, handle, book, sent } = await start({ poolSize: 1 });
+    await Promise.all(range(20).map((n) => handle(n, (tx) => book(tx, n).then(() => outputs(`${n}`)))));
+    expect([(await db.booked()).length, sent.items.length]).toEqual([20, 20]);
+  });
+
+  test('work that is given up is rolled back, and frees its connection', async () => {
+    const { db, commit, handle, book } = await start({ poolSize: 1 });
+    const stop = new AbortController();
+    const hang = (tx: unknown) => book(tx, 'hung').then(() => (stop.abort(new Error('too long')), deferred().promise));
+    expect((await failureOf(commit('1', hang, { signal: stop.signal }))).message).toBe('too long');
+    await handle('1', (tx) => book(tx, 'again'));
+    expect(await db.booked()).toEqual(['again']);
+  });
+
+  test.each(['committed', 'failed'])('a statement after a transaction that %s is refused', async (end) => {
+    const { db, handle, book } = await start();
+    let kept: unknown;
+    await handle('1', (tx) => ((kept = tx), end === 'failed' && Promise.reject(new Error('no')))).catch(() => {});
+    await failureOf(book(kept, 'late'));
+    expect(await db.booked()).toEqual([]);
+  });
+
+  test('what another process has left unsent is swept, and marked', async () => {
+    const { db, commit, sent } = await start();
+    await commit('1', () => outputs('a', 'b'));
+    await db.makeDue();
+    expect(await sent.count(2)).toEqual(['a', 'b']);
+    await eventually(async () => (await db.count('outputs IS NULL AND due_at IS NULL')) === 1);
+  });
+
+  test('old rows are pruned', async () => {
+    const { db, database, handle } = await start();
+    await handle('1', () => ({}));
+    await db.age(8);
+    await openStore(database);
+    await eventually(async () => (await db.count()) === 0);
+  });
+
+  test('work that rolls back by itself does not pass for a success', async () => {
+    const { db, handle, book, run, sent } = await start();
+    const work = async (tx: unknown) => (await book(tx, 'a'), await run(tx, 'ROLLBACK'), outputs('a'));
+    expect((await failureOf(handle('1', work))).message).toContain('ended before its work did');
+    expect([await db.count(), sent.items]).toEqual([0, []]);
+  });
+
+  if (target.family !== 'postgres') return;
+
+  test('work that swallows a failed statement does not pass for a success', async () => {
+    const { db, handle, book, run } = await start();
+    const work = async (tx: unknown) => void (await book(tx, 'a'), await run(tx, 'SELECT 1 / 0').catch(() => {}));
+    const error = await failureOf(handle('1', work));
+    expect([error.constructor, error.message]).toEqual([TransactionError, expect.stringContaining('savepoint')]);
+    expect([await db.booked(), await db.count()]).toEqual([[], 0]);
+  });
+
+  test('work that commits by itself is never taken as handled', async () => {
+    const { handle, run } = await start();
+    await failureOf(handle('1', (tx) => run(tx, 'COMMIT').then(() => outputs('a'))));
+    expect((await failureOf(handle('1', () => ({})))).message).toContain(`delete the row with the id 0x${rowId('1')}`);
+  });
+
+  test('a constraint that fails at the commit is the fault of the work', async () => {
+    const { db, handle, book } = await start();
+    await db.rows(`ALTER TABLE ${db.bookings} ADD UNIQUE (name) DEFERRABLE INITIALLY DEFERRED`);
+    const error = await failureOf(handle('1', (tx) => book(tx, 'a').then(() => book(tx, 'a'))));
+    expect(error).not.toBeInstanceOf(adapters.DatabaseError);
+    expect(await db.count()).toBe(0);
+  });
+});
+
+test.each(['pg', 'mysql2', 'pglite', 'typeOrm', 'kysely', 'drizzle', 'prisma', 'define'])(
+  '%sDatabase says what it needs when it is given something else',
+  (name) => {
+    for (const wrong of [undefined, 'postgres://localhost', {}]) {
+      expect(() => (adapters as any)[`${name}Database`](wrong)).toThrow(`${name}Database needs`);
+    }
+  },
+);
+
+test.each([{ table: 'a; DROP TABLE b' }, { retention: 0 }, { migrat: true }, { isolation: 'none' }])(
+  'the option %j is refused',
+  (options) => {
+    const adapter = { transaction() {}, query() {} };
+    expect(() => adapters.defineDatabase(adapter as any, options as any)).toThrow(ConfigurationError);
+  },
+);
