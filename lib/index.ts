@@ -19,6 +19,7 @@ export {
 export { AcceptOn, ModifyOn, RejectOn, ReleaseOn, type ErrorMatcher } from './nest/decorators/settlement.decorators.js';
 export type { AmqpErrorAction, AmqpErrorEvent, AmqpErrorHook, AmqpErrorScope } from './nest/errors/error-hook.js';
 export {
+  CallerGoneError,
   ConsumerStalledError,
   HandlerTimeoutError,
   MessageModified,

@@ -39,3 +39,4 @@ export {
 } from './options/option-rules.js';
 export { conditionOf, modifiedOutcome } from './receiving/delivery.js';
 export { PendingSend, type SendObserver } from './sending/pending-send.js';
+export { fixMessage, roughSizeOf } from './sending/snapshot.js';

@@ -11,7 +11,12 @@ export function quoted(text: string): string {
   return `"${printable(text, 200)}"`;
 }
 
-/** Reads from something that was thrown. Its getters, or a proxy's traps, may throw in turn, which gives `undefined`. */
+/** JSON for a log line or a key, in which a bigint is its digits as a string. */
+export function jsonWithBigIntegers(value: unknown): string {
+  return JSON.stringify(value, (_key, each: unknown) => (typeof each === 'bigint' ? String(each) : each));
+}
+
+/** Reads what may throw when it is read, such as a broken message or a getter of something thrown, or gives `undefined`. */
 export function tryReading<Value>(read: () => Value): Value | undefined {
   try {
     return read();

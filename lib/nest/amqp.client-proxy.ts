@@ -7,9 +7,8 @@ import {
   type Address,
   type Connection,
   type RedriveOptions,
-  type SendOptions,
 } from '../client/index.js';
-import { checkOptions, toNodeAddress, type SendObserver } from '../client/internal.js';
+import { checkOptions, fixMessage, toNodeAddress, type SendObserver } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
 import { budget, finishesWithin, type WaitOptions } from '../timing/waiting.js';
@@ -20,15 +19,20 @@ import { observeDeliveries, type AmqpDelivery, type ObserveOptions } from './con
 import { TRANSACTION_RULES } from './decorators/consumer.decorators.js';
 import { toOutgoing, type Outgoing, type Packet } from './packets.js';
 import { Emission } from './producing/emission.js';
+import { FixedRequest } from './producing/fixed-request.js';
 import { observed } from './producing/observed-send.js';
 import { Requester } from './producing/requester.js';
-import { currentTransaction, insideTransaction, outsideTransaction } from './transactions/current-transaction.js';
-import { TransactionScope, type TransactionOptions } from './transactions/transaction-scope.js';
+import { currentTransaction, outsideTransaction } from './transactions/current-transaction.js';
+import { scopeFor } from './transactions/transaction-modes.js';
+import type { TransactionOptions } from './transactions/transaction-scope.js';
 
 /** Nest 12's hook for tracing tools, which Nest 11 does not have. */
 interface Dispatching {
   onDispatchHook?: (packet: Packet) => void;
 }
+
+const FIXED = Symbol('the request as it was at the call');
+type SendPacket = ReadPacket<unknown> & { [FIXED]?: ReadPacket<unknown> & { request: FixedRequest } };
 
 /** Emits events and sends requests. It connects on first use. */
 export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
@@ -86,39 +90,29 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
       if (runtime.options.instrumentation) {
         observer = observed(runtime, { pattern: name, destination: destinationOf(place.address), message }, emission);
       }
-      if (!scope) connection.senderTo(place.address, place.key).dispatch(message, observer, options);
-      else {
-        const transmit = (each: SendObserver, all: SendOptions | undefined): void =>
-          void connection.senderTo(place.address, place.key).dispatch(message, each, all);
-        scope.submit(runtime, transmit, observer, options);
-      }
+      if (scope) scope.submit(runtime, { place, message, options }, observer);
+      else connection.senderTo(place.address, place.key).dispatch(message, observer, options);
     } catch (error) {
       observer.reject(error);
     }
     return emission as Observable<unknown> as Observable<Result>;
   }
 
-  /** Sends a request on each subscription, and gives its replies in order. Unsubscribing gives it up. */
+  /** Sends a request, as it is at this call, on each subscription, and gives its replies in order. Unsubscribing gives it up. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the default of ClientProxy
   override send<Result = any, Input = unknown>(pattern: unknown, data: Input): Observable<Result> {
-    return new Observable((subscriber) => this.publish({ pattern, data }, this.createObserver(subscriber)));
+    const fixed = { pattern, data, request: this.fix({ pattern, data }) };
+    return new Observable((subscriber) => {
+      const packet: SendPacket = { pattern, data, [FIXED]: fixed };
+      return this.publish(packet, this.createObserver(subscriber));
+    });
   }
 
   /** Runs `work` so that all its emits, however deep, take effect together when it returns, and none if it throws. */
   async transaction<Result>(work: () => Result | Promise<Result>, options: TransactionOptions = {}): Promise<Result> {
     checkOptions(options, TRANSACTION_RULES, 'The transaction options');
-    // Inside another, it is part of that one.
-    if (currentTransaction()?.hasEnded === false) return work();
-    const scope = await TransactionScope.begin(this.runtime, options);
-    let result: Result;
-    try {
-      result = await insideTransaction(scope, work);
-    } catch (error) {
-      await scope.rollback();
-      throw error;
-    }
-    await scope.commit([]);
-    return result;
+    const outer = currentTransaction();
+    return outer?.hasEnded === false ? outer.join(work) : scopeFor(this.runtime, options).run(work, []);
   }
 
   /** Runs `work` outside the current transaction: its emits go at once, and it may `send`. */
@@ -161,19 +155,31 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
       );
     }
     const { connection, addresses } = this.runtime;
-    if (!this.requester?.isUsable || this.requester.connection !== connection)
-      this.requester = outsideTransaction(() => new Requester(this.runtime, connection));
-    const place = addresses.placeOf(name);
-    return this.requester.request(
-      name,
-      place,
-      (id) => this.toOutgoing({ pattern: packet.pattern as unknown, data: packet.data, id }, name, place),
-      callback,
-    );
+    if (!this.requester?.isUsable || this.requester.connection !== connection) {
+      this.requester = new Requester(this.runtime, connection);
+    }
+    // A subclass may publish a packet of its own.
+    const fixed = (packet as SendPacket)[FIXED];
+    const request =
+      fixed && fixed.pattern === packet.pattern && fixed.data === packet.data ? fixed.request : this.fix(packet);
+    return this.requester.request(name, addresses.placeOf(name), request.take(), callback);
   }
 
   protected dispatchEvent<Result>({ pattern, data }: ReadPacket): Promise<Result> {
     return lastValueFrom(this.emit<Result>(pattern, data));
+  }
+
+  private fix({ pattern, data }: { pattern: unknown; data: unknown }): FixedRequest {
+    const { addresses, options } = this.runtime;
+    const encode = (id: string): Outgoing => {
+      const name = this.nameOf(pattern, data);
+      const outgoing = this.toOutgoing({ pattern, data, id }, name, addresses.placeOf(name));
+      fixMessage(outgoing.message, options);
+      return outgoing;
+    };
+    const hasIdInBody = (): boolean =>
+      options.serializer !== undefined || addresses.placeOf(this.nameOf(pattern, data)).hasEnvelope;
+    return new FixedRequest(encode, hasIdInBody);
   }
 
   private nameOf(pattern: unknown, data: unknown): string {

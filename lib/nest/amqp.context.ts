@@ -12,8 +12,8 @@ export interface Handling {
   readonly signal: AbortSignal;
   readonly batch: readonly Job[] | undefined;
   noteError(error: unknown): void;
-  /** Throws if the handler may not settle. */
-  checkMaySettle(): void;
+  /** Throws if the handler may not settle, or has done so before. */
+  settle(jobs: readonly Job[], verdict: Verdict): Promise<void>;
 }
 
 /** The message that a handler works on, and the means to settle it. Get it with `@Ctx()`. */
@@ -22,6 +22,9 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   readonly #job: Job;
   readonly #handling: Handling;
   readonly #batch: readonly Job[] | undefined;
+  /** The attempts made at the message in this process, as they were when this one began. */
+  readonly #runs: number;
+  #message: Message | undefined = undefined;
 
   /** @internal */
   constructor(job: Job, handling: Handling, batch = handling.batch) {
@@ -29,6 +32,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
     this.#job = job;
     this.#handling = handling;
     this.#batch = batch;
+    this.#runs = job.runs - job.falseStarts;
   }
 
   /** @internal */
@@ -36,14 +40,14 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
     this.#handling.noteError(error);
   }
 
-  /** Fires when the handler's timeout passes, its link is lost, or shutdown stops waiting for it. */
+  /** Fires when the handler's timeout passes, its link is lost, its Observable's caller is gone, or shutdown stops waiting for it. */
   get signal(): AbortSignal {
     return this.#handling.signal;
   }
 
-  /** The whole AMQP message. In a batch it is the first. */
+  /** The whole AMQP message, as a copy that is this handler's own. In a batch it is the first. */
   getMessage(): Message {
-    return this.#job.delivery.message;
+    return (this.#message ??= this.#job.delivery.copyMessage());
   }
 
   getPattern(): string {
@@ -52,12 +56,12 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
 
   /** How many earlier deliveries the broker counts as failed. Retries within this process are not among them. */
   getDeliveryCount(): number {
-    return this.getMessage().deliveryCount ?? 0;
+    return this.#job.delivery.readHeader().deliveryCount ?? 0;
   }
 
   /** Which attempt this is, from 1. */
   getAttempt(): number {
-    return this.#job.attempt;
+    return Math.max(1, this.#runs) + this.#job.earlierAttempts;
   }
 
   /** In a batch handler: a context for each message, in the order of the payloads. */
@@ -86,10 +90,9 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   }
 
   private settle(verdict: Verdict): Promise<void> {
-    this.#handling.checkMaySettle();
     // For a whole batch it means those that are still open.
-    const open = this.#batch?.filter((job) => !job.isDecided) ?? [];
-    return this.#job.owner.settleByHand(open.length > 0 ? open : [this.#job], verdict);
+    const open = this.#batch?.filter(({ state }) => state !== 'settling' && state !== 'done') ?? [];
+    return this.#handling.settle(open.length > 0 ? open : [this.#job], verdict);
   }
 }
 brand(AmqpContext, 'AmqpContext');

@@ -69,7 +69,7 @@ export interface AmqpOptions extends BrokerOptions {
   concurrency?: number;
   /** How many messages of a pattern this process holds at once. Default: twice `concurrency`. */
   prefetch?: number;
-  /** A pattern whose handlers take up all its room for this long, without one ending, is reported. Default: 60,000. */
+  /** A pattern whose messages make no progress for this long is reported, and is not ready. Default: 60,000. */
   stallTimeout?: number;
   /** For event handlers without `@Retry`. */
   retry?: RetryOptions;

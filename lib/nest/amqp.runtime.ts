@@ -9,10 +9,9 @@ import { AMQP_RULES, type AmqpOptions } from './amqp.options.js';
 import { DEFAULT_NAME } from './amqp.tokens.js';
 import type { AmqpErrorHook } from './errors/error-hook.js';
 import { ErrorReporter } from './errors/error-reporter.js';
-import { outsideTransaction } from './transactions/current-transaction.js';
 
-/** `failed` means that the transport has given up, on the connection or on a consumer. */
-export type AmqpStatus = 'connected' | 'reconnecting' | 'disconnected' | 'failed';
+/** `failed` means that the transport has given up, on the connection or on a consumer. Only a server can be `stalled`. */
+export type AmqpStatus = 'connected' | 'reconnecting' | 'disconnected' | 'failed' | 'stalled';
 
 /** The events of `on`. */
 export type AmqpEvents = {
@@ -67,6 +66,11 @@ export class AmqpRuntime {
     this.reporter = new ErrorReporter(this.name, options.onUnrecoverable);
   }
 
+  /** Milliseconds without progress that make a stall. `Infinity` if none is to be reported. */
+  get stallTimeout(): number {
+    return (this.options.stallTimeout ?? 60_000) || Infinity;
+  }
+
   get isManaged(): boolean {
     return this.resolveHook !== undefined;
   }
@@ -76,7 +80,7 @@ export class AmqpRuntime {
     if (this.isClosed) throw new ClosedError('The AMQP client has been shut down');
     if (this.current && (this.current.state !== 'failed' || this.current.hasConnected)) return this.current;
     this.prepareHooks().catch((error: unknown) => this.reporter.log({ error, scope: 'connection', action: 'none' }));
-    return (this.current = outsideTransaction(() => new Connection(this.options)));
+    return (this.current = new Connection(this.options));
   }
 
   prepareHooks(): Promise<void> {

@@ -1,25 +1,34 @@
 import { Logger } from '@nestjs/common';
 import { Server, type CustomTransportStrategy, type MessageHandler } from '@nestjs/microservices';
-import { ConfigurationError, type Connection, type ConnectionState, type LinkState } from '../client/index.js';
+import {
+  ClosedError,
+  ConfigurationError,
+  type Connection,
+  type ConnectionState,
+  type LinkState,
+} from '../client/index.js';
 import { describeAddress } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
-import { budget, type WaitOptions } from '../timing/waiting.js';
+import { repeatEvery, startTimer, stopTimer, type Timer } from '../timing/clock.js';
+import { budget, eachConcurrently, type WaitOptions } from '../timing/waiting.js';
 import type { AmqpOptions } from './amqp.options.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { getAmqpTransportId } from './amqp.tokens.js';
 import { checkBrokerSupport } from './consuming/broker-checks.js';
-import { Consumer } from './consuming/consumer.js';
+import { Consumer, type ConsumerEvents } from './consuming/consumer.js';
 import { Handler } from './consuming/handler.js';
 import type { PatternCounts } from './consuming/job.js';
 import { Route } from './consuming/route.js';
-import { watchForStalls } from './consuming/stall-watch.js';
+import { watchInterval } from './consuming/stall-watch.js';
 import type { ProcessingHooks } from './consuming/wrappers.js';
 import { captureOriginalErrors } from './errors/original-errors.js';
 
 /** How long a listening server waits for the application's init hooks before it says so. */
 const INIT_WARNING_AFTER = 10_000;
-/** Links are attached in groups, so that each one's time limit is not spent waiting for the others. */
-const ATTACH_GROUP = 16;
+/** Beyond this many, a link's time limit would be spent waiting for the broker to declare the queues of others. */
+const ATTACHES_AT_ONCE = 128;
+
+const TROUBLES = ['failed', 'reconnecting', 'stalled'] as const;
 
 /** A pattern's counts since the start, and its load now. */
 export interface PatternStats extends PatternCounts {
@@ -31,11 +40,11 @@ export interface PatternStats extends PatternCounts {
 
 /** The state of a server's connection and of each pattern's link. */
 export interface AmqpHealth {
-  /** Whether the connection is up and every link attached. A paused pattern counts as ready. */
+  /** Whether the connection is up and every link attached, and no pattern has stalled. A paused pattern counts as ready. */
   ready: boolean;
   connection: ConnectionState | 'idle';
   error?: string;
-  consumers: Record<string, { state: LinkState; paused: boolean; error?: string }>;
+  consumers: Record<string, { state: LinkState; paused: boolean; stalled?: boolean; error?: string }>;
 }
 
 type Registration = ConstructorParameters<typeof Handler>;
@@ -50,10 +59,12 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   private readonly byPattern = new Map<string, { route: Route; consumer: Consumer }>();
   private readonly pausedEarly = new Set<string>();
   private consumers: Consumer[] = [];
+  /** The consumers that keep the status from being `connected`, the worst reason first. */
+  private readonly troubled = new Map<AmqpStatus, Set<Consumer>>(TROUBLES.map((status) => [status, new Set()]));
   private isListening = false;
   private isAppReady: boolean;
-  private stopStallWatch: (() => void) | undefined = undefined;
-  private initWarning: NodeJS.Timeout | undefined = undefined;
+  private stopTicking: (() => void) | undefined = undefined;
+  private initWarning: Timer | undefined = undefined;
   private draining: { done: Promise<unknown>; timeLeft: () => WaitOptions } | undefined = undefined;
 
   constructor(options: AmqpOptions);
@@ -64,7 +75,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     this.runtime = options instanceof AmqpRuntime ? options : new AmqpRuntime(options);
     this.transportId = getAmqpTransportId(this.runtime.name);
     this.isAppReady = !this.runtime.isManaged;
-    this.runtime.on('status', (status: AmqpStatus) => this.publishStatus(status));
+    this.runtime.on('status', (status: AmqpStatus) => this.onConnectionStatus(status));
     captureOriginalErrors();
   }
 
@@ -100,7 +111,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     }
     this.isListening = true;
     const waiting = 'No message is handled until the application is initialized: call app.init() or app.listen()';
-    if (!this.isAppReady) this.initWarning = setTimeout(() => this.logger.warn(waiting), INIT_WARNING_AFTER).unref();
+    if (!this.isAppReady) this.initWarning = startTimer(INIT_WARNING_AFTER, () => this.logger.warn(waiting)).unref();
     this.startIfReady();
     callback();
   }
@@ -122,7 +133,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     return this.runtime.unwrap() as Unwrapped;
   }
 
-  /** Stops taking a pattern's messages, and those of the patterns that share its link. Running handlers finish. */
+  /** Stops taking a pattern's messages, and those of the patterns that share its link. Running handlers finish, and nothing is lost. */
   pause(pattern: string | object): void {
     const name = this.requirePattern(pattern);
     this.pausedEarly.add(name);
@@ -137,10 +148,14 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   /** Counts for each pattern. */
   stats(): Record<string, PatternStats> {
-    return this.mapPatterns(({ counts, scheduler, pattern }, { settler }) => ({
+    const waiting = groupBy(
+      this.consumers.flatMap(({ jobs }) => jobs.all.filter((job) => job.isIdle)),
+      ({ pattern }) => pattern,
+    );
+    return this.mapPatterns(({ counts, scheduler, pattern }) => ({
       ...counts,
-      running: scheduler.running,
-      waiting: settler.waitingFor(pattern),
+      running: scheduler.attempts.size,
+      waiting: waiting.get(pattern)?.length ?? 0,
     }));
   }
 
@@ -148,17 +163,19 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   health(): AmqpHealth {
     const connection = this.runtime.current;
     const isListening = this.isListening || this.registrations.length === 0;
-    const isAttached =
-      isListening && !this.draining && this.consumers.every(({ receiver }) => receiver.state === 'open');
+    const isConsuming =
+      isListening &&
+      !this.draining &&
+      this.consumers.every(({ receiver, isStalled }) => receiver.state === 'open' && !isStalled);
     return {
-      ready: connection?.state === 'connected' && isAttached && this.isAppReady,
+      ready: connection?.state === 'connected' && isConsuming && this.isAppReady,
       connection: connection?.state ?? 'idle',
       error: connection?.error?.message,
-      consumers: this.mapPatterns((_, { receiver, settler }) => ({
-        state: receiver.state,
-        paused: settler.isPaused,
-        error: receiver.error?.message,
-      })),
+      consumers: this.mapPatterns(({ pattern }, consumer) => {
+        const { state, error } = consumer.receiver;
+        const stall = consumer.stallOf(pattern);
+        return { state, paused: consumer.isPaused, error: (error ?? stall)?.message, ...(stall && { stalled: true }) };
+      }),
     };
   }
 
@@ -176,8 +193,8 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   /** @internal */
   drain(): Promise<unknown> {
     if (this.draining) return this.draining.done;
-    clearTimeout(this.initWarning);
-    this.stopStallWatch?.();
+    stopTimer(this.initWarning);
+    this.stopTicking?.();
     const timeLeft = budget(this.runtime.options.shutdownTimeout);
     this.draining = { timeLeft, done: Promise.all(this.consumers.map((consumer) => consumer.stop(timeLeft))) };
     return this.draining.done;
@@ -203,25 +220,53 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     const links = [...groupBy(routes, ({ place }) => place.key).values()];
     this.draining = undefined;
     this.consumers = [];
+    for (const consumers of this.troubled.values()) consumers.clear();
     const connection = await this.runtime.connect();
-    const events = {
-      onStateChange: () => this.publishStatus(),
-      normalize: (pattern: unknown) =>
-        typeof pattern === 'string' ? this.getRouteFromPattern(pattern) : this.nameOf(pattern),
+    const events: ConsumerEvents = {
+      onChange: (consumer) => this.onConsumerChange(consumer),
+      normalize: (pattern) => (typeof pattern === 'string' ? this.getRouteFromPattern(pattern) : this.nameOf(pattern)),
     };
-    while (links.length > 0 && !this.draining) {
-      const opening = links.splice(0, ATTACH_GROUP).map(async (sharing) => {
-        const consumer = new Consumer(this.runtime, connection, sharing, events);
-        this.consumers.push(consumer);
-        for (const route of sharing) this.byPattern.set(route.pattern, { route, consumer });
-        if (sharing.some(({ pattern }) => this.pausedEarly.has(pattern))) consumer.pause();
-        await consumer.receiver.opened();
-        await checkBrokerSupport(consumer);
-      });
-      await Promise.all(opening);
-    }
+    await eachConcurrently(links, ATTACHES_AT_ONCE, async (sharing) => {
+      if (this.draining) return;
+      const consumer = new Consumer(this.runtime, sharing, events);
+      this.consumers.push(consumer);
+      for (const route of sharing) this.byPattern.set(route.pattern, { route, consumer });
+      if (sharing.some(({ pattern }) => this.pausedEarly.has(pattern))) consumer.pause();
+      await consumer.attach(connection);
+      await checkBrokerSupport(consumer);
+    });
     for (const route of routes) this.logRoute(route);
-    if (!this.draining) this.stopStallWatch = watchForStalls(routes, this.runtime);
+    if (this.draining) return;
+    this.stopTicking = repeatEvery(watchInterval(this.runtime), () =>
+      this.consumers.forEach((consumer) => consumer.onTick()),
+    );
+  }
+
+  /** The client shares the connection, and can close it and open another. */
+  private onConnectionStatus(status: AmqpStatus): void {
+    const connection = this.runtime.current!;
+    if (status !== 'connected') return this._status$.next(status);
+    const leftBehind = this.isListening ? this.consumers.filter((consumer) => consumer.connection !== connection) : [];
+    void eachConcurrently(leftBehind, ATTACHES_AT_ONCE, async (consumer) => {
+      if (this.draining || connection !== this.runtime.current) return;
+      await consumer.attach(connection).catch((error: unknown) => {
+        if (error instanceof ClosedError) return;
+        this.runtime.reporter.report({ error, scope: 'link', action: 'give-up', pattern: consumer.patterns });
+      });
+    });
+    this.publishStatus();
+  }
+
+  private onConsumerChange(consumer: Consumer): void {
+    const { state } = consumer.receiver;
+    const own =
+      state === 'failed' ? state : state !== 'open' ? 'reconnecting' : consumer.isStalled ? 'stalled' : undefined;
+    for (const [status, consumers] of this.troubled) {
+      if (status === own) consumers.add(consumer);
+      else consumers.delete(consumer);
+    }
+    // The connection's own end comes after that of its links.
+    if (state !== 'closed') this.publishStatus();
   }
 
   private logRoute({ pattern, handlers, place, concurrency }: Route): void {
@@ -235,15 +280,13 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   private startIfReady(): void {
     if (!this.isListening || !this.isAppReady) return;
-    clearTimeout(this.initWarning);
+    stopTimer(this.initWarning);
     for (const consumer of this.consumers) consumer.start();
   }
 
-  private publishStatus(ofConnection?: AmqpStatus): void {
-    if (ofConnection && ofConnection !== 'connected') return this._status$.next(ofConnection);
+  private publishStatus(): void {
     if (this.runtime.current?.state !== 'connected' || this.draining) return;
-    const has = (state: LinkState): boolean => this.consumers.some(({ receiver }) => receiver.state === state);
-    this._status$.next(has('failed') ? 'failed' : has('recovering') ? 'reconnecting' : 'connected');
+    this._status$.next([...this.troubled].find(([, consumers]) => consumers.size > 0)?.[0] ?? 'connected');
   }
 
   private requirePattern(pattern: string | object): string {
@@ -261,6 +304,9 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
 function groupBy<Item>(items: readonly Item[], keyOf: (item: Item) => string): Map<string, Item[]> {
   const groups = new Map<string, Item[]>();
-  for (const item of items) groups.set(keyOf(item), [...(groups.get(keyOf(item)) ?? []), item]);
+  for (const item of items) {
+    const key = keyOf(item);
+    if (!groups.get(key)?.push(item)) groups.set(key, [item]);
+  }
   return groups;
 }

@@ -1,10 +1,14 @@
+import { types } from 'node:util';
 import type { ReadPacket, WritePacket } from '@nestjs/microservices';
 import type { SendOptions } from '../client/index.js';
 import { isObject } from '../client/internal.js';
-import { DecodeError } from '../codec/errors.js';
-import type { Message } from '../codec/message.js';
+import { DecodeError, EncodeError } from '../codec/errors.js';
+import type { Message, MessageId } from '../codec/message.js';
+import { mergeEntries } from '../codec/typing.js';
+import { NO_BYTES } from '../codec/views.js';
 import { decodePayload } from '../payload/payload-decoder.js';
 import { encodePayload } from '../payload/payload-encoder.js';
+import { ignore } from '../timing/waiting.js';
 import { AmqpRecord, type AmqpRecordOptions } from './amqp.record-builder.js';
 import type { AmqpRuntime } from './amqp.runtime.js';
 
@@ -40,6 +44,10 @@ export function toOutgoing(
   if (serializer || hasEnvelope) {
     const whole = { ...packet, [field]: payload };
     payload = serializer ? serializer.serialize(whole as never) : whole;
+    if (types.isPromise(payload)) {
+      payload.catch(ignore);
+      throw new EncodeError('The serializer returned a promise. It has to give the payload at once');
+    }
     if (payload instanceof AmqpRecord) {
       options = { ...payload.options, ...options };
       payload = payload.data;
@@ -50,8 +58,36 @@ export function toOutgoing(
   if (isPacket && !options?.contentType) message.contentType = PACKET_TYPE;
   return {
     message,
-    options: options && { delay: options.delay, deliverAt: options.deliverAt, timeout: options.timeout },
+    options: options && {
+      delay: options.delay,
+      deliverAt: options.deliverAt && new Date(options.deliverAt),
+      timeout: options.timeout,
+    },
   };
+}
+
+/** Makes one reply of a request. Without an envelope, application properties say what kind of reply it is. */
+export function toReplyMessage(
+  runtime: AmqpRuntime,
+  packet: Packet,
+  field: 'response' | 'err',
+  { correlationId, hasEnvelope }: { correlationId: MessageId | undefined; hasEnvelope: boolean },
+): Message {
+  const isEmpty = packet[field] === undefined;
+  if (runtime.options.serializer) packet.id = correlationId;
+  const message =
+    isEmpty && !hasEnvelope
+      ? Object.assign(encodePayload(NO_BYTES), { contentType: undefined })
+      : toOutgoing(runtime, packet, field, hasEnvelope).message;
+  message.correlationId = correlationId;
+  if (!hasEnvelope && (isEmpty || field === 'err' || !packet.isDisposed)) {
+    message.applicationProperties = mergeEntries(message.applicationProperties, {
+      [ReplyFlag.more]: !packet.isDisposed || undefined,
+      [ReplyFlag.error]: field === 'err' || undefined,
+      [ReplyFlag.empty]: isEmpty || undefined,
+    });
+  }
+  return message;
 }
 
 /** A body type, or a string with a content type other than JSON, means that the data is the body as it is. */

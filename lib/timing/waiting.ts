@@ -61,3 +61,16 @@ export function budget(timeout: number, signal?: AbortSignal): () => WaitOptions
   const end = now() + timeout;
   return () => ({ timeout: Math.max(0, Math.ceil(end - now())), signal });
 }
+
+/** Works on the items in their order, at most `width` at a time. Rejects with the first failure. */
+export async function eachConcurrently<Item>(
+  items: readonly Item[],
+  width: number,
+  work: (item: Item) => Promise<void>,
+): Promise<void> {
+  let next = 0;
+  const worker = async (): Promise<void> => {
+    while (next < items.length) await work(items[next++]);
+  };
+  await Promise.all(Array.from({ length: Math.min(width, items.length) }, worker));
+}

@@ -150,18 +150,15 @@ test('messages that wait are given back in the order they came', async () => {
 });
 
 test('a message that keeps being released waits longer each time, and others do not', () => {
-  const clock = jest.spyOn(performance, 'now').mockReturnValue(0);
-  later(() => clock.mockRestore());
   const pacer = new ReturnPacer();
-  const delays = range(10).map(() => pacer.delayFor('a'));
+  const delays = range(10).map(() => pacer.delayFor('a', 0));
   expect([
     delays[0] >= 20,
     delays[4] >= 320,
     delays[9] >= 2500 && delays[9] <= 5000,
-    pacer.delayFor('b') <= 40,
+    pacer.delayFor('b', 0) <= 40,
   ]).toEqual([true, true, true, true]);
-  clock.mockReturnValue(60_000);
-  expect(pacer.delayFor('a')).toBeLessThanOrEqual(40);
+  expect(pacer.delayFor('a', 60_000)).toBeLessThanOrEqual(40);
 });
 
 test('a release is held back rather than sent at once', async () => {

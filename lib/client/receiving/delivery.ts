@@ -5,6 +5,7 @@ import { decodeMessage, MessageReader } from '../../codec/message-reader.js';
 import type { Message, MessageHeader, MessageId } from '../../codec/message.js';
 import { reasonOf, tryReading } from '../../codec/printable.js';
 import { ownCopyOf, SLAB_SIZE } from '../../codec/slabs.js';
+import { mergeEntries } from '../../codec/typing.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { IllegalStateError } from '../../engine/errors.js';
 import { ACCEPTED, RELEASED, type DeliveryState, type Outcome } from '../../frames/performatives.js';
@@ -56,7 +57,12 @@ function ownConditionOf(error: unknown): ErrorCondition | undefined {
 }
 
 export function modifiedOutcome({ deliveryFailed, undeliverableHere, annotations }: ModifyOptions): Outcome {
-  return { kind: 'modified', deliveryFailed, undeliverableHere, messageAnnotations: annotations };
+  return {
+    kind: 'modified',
+    deliveryFailed,
+    undeliverableHere,
+    messageAnnotations: annotations && mergeEntries(annotations, {}),
+  };
 }
 
 /** What a delivery needs from its receiver. */

@@ -175,6 +175,11 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     this.buffer.listen(listener);
   }
 
+  /** @internal Goes on where an earlier receiver on the same address stopped, if the source does not remember that. */
+  continueFrom(previous: Receiver): void {
+    this.sourcePlan = previous.sourcePlan;
+  }
+
   /** @internal Holds at most this many deliveries, although the prefetch allows more. */
   limitWindow(limit: number): void {
     this.window.setLimit(limit);

@@ -1,134 +1,131 @@
-import { MessageTooLargeError, TransactionInDoubtError } from '../../client/index.js';
-import { EncodeError } from '../../codec/errors.js';
+import { TransactionInDoubtError } from '../../client/index.js';
+import { backoff } from '../../client/internal.js';
+import { tryReading } from '../../codec/printable.js';
+import { ignore } from '../../timing/waiting.js';
 import { INTERNAL_ERROR, isMeantForCaller } from '../errors/error-replies.js';
 import { MessageNotSettledError } from '../errors/outcome.errors.js';
+import type { Attempt } from './attempt.js';
+import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Invocation } from './invocation.js';
 import type { Job } from './job.js';
-import type { Reply } from './reply.js';
-import type { Route } from './route.js';
-import { ACCEPT, modifyWith, outranks, RELEASE, type Verdict } from './verdict.js';
+import { ACCEPT, modifyWith, RELEASE, strongestOf, type Verdict } from './verdict.js';
 
 const SETTLE_WITHIN = 5000;
 
-/** Acts on an attempt that has ended: settles its message, waits for its reply, or arranges the next attempt. */
-export function conclude(route: Route, job: Job, invocations: Invocation[]): void {
-  job.isRunning = false;
+/** Acts on an attempt that has ended. Its work is judged first; then comes the reply, and last the settlement. */
+export function conclude(attempt: Attempt, job: Job): void {
+  const { invocations } = attempt;
   if (invocations.length === 1 ? invocations[0].failed : invocations.some(({ failed }) => failed)) {
-    return concludeFailure(route, job, invocations);
+    concludeFailure(attempt, job);
+  } else if (job.unfinished?.verdictSoFar) {
+    concludeWith(attempt, job, job.unfinished.verdictSoFar);
+  } else if (job.reply) {
+    replyThen(attempt, job, () => settleSuccess(attempt, job));
+  } else {
+    settleSuccess(attempt, job);
   }
-  const { reply } = invocations[0];
-  if (reply) afterReply(job, reply, () => concludeSuccess(job, invocations[0]));
-  else concludeSuccess(job, invocations[0]);
 }
 
-function concludeSuccess(job: Job, { handler }: Invocation): void {
-  const settler = job.owner;
-  if (job.delivery.isSettled && !job.isDecided) {
-    // Its transaction has accepted it.
-    job.isDecided = true;
-    job.counts.accepted++;
-  }
-  if (job.isDecided) return leave(job);
-  if (job.verdictSoFar) return settler.settle(job, job.verdictSoFar);
-  if (!handler.manual) return settler.settle(job, ACCEPT);
+function settleSuccess({ link, route, invocations: [{ handler }] }: Attempt, job: Job): void {
+  if (job.delivery.isStreamed) route.streamAttempts.onLastAttempt(job.delivery);
+  if (job.state === 'lost' && !handler.manual) return link.settler.reportLoss(job);
+  // Otherwise its handler has settled it by hand.
+  if (!job.awaitsVerdict && job.state !== 'replying') return;
+  if (!handler.manual) return link.settler.settle(job, ACCEPT);
   const { within = handler.consumer.timeout ?? SETTLE_WITHIN } = handler.manual;
-  void settler.pause(job, within, true).then(() => {
-    if (job.isDecided) return;
-    if (job.delivery.isLost) return settler.forget(job);
+  job.hold(within, () => {
     const error = new MessageNotSettledError(
       `${handler.name} has not settled a message within ${within} ms. Call accept, reject, release or modify on its context`,
     );
-    settler.report(job, { error, scope: 'settlement', action: 'hold' });
-    settler.leaveToUser(job);
+    reportOn(link, job, { error, scope: 'settlement', action: 'hold' });
   });
-}
-
-/** For a job that was decided during its attempt. One whose settlement is still under way leaves by itself. */
-function leave(job: Job): void {
-  if (!job.isSettling) job.owner.forget(job);
 }
 
 /** A reply that cannot be delivered is reported. It never makes the handler run again. */
-function afterReply(job: Job, reply: Reply, next: (wasSent: boolean) => void): void {
-  reply.whenSent(() => {
-    if (!reply.failure) return next(true);
-    const { error } = reply.failure;
-    job.owner.report(job, { error, scope: 'send', action: 'none' });
-    if (!(error instanceof EncodeError || error instanceof MessageTooLargeError)) return next(false);
-    // The address is fine, so the caller need not wait in vain.
-    reply.fail(INTERNAL_ERROR);
-    reply.whenSent(() => next(false));
+function replyThen({ link }: Attempt, job: Job, next: (wasSent: boolean) => void): void {
+  job.beginReplying();
+  link.jobs.beginWork();
+  job.reply!.send((failure) => {
+    if (failure) reportOn(link, job, { error: failure.error, scope: 'send', action: 'none' });
+    next(!failure);
+    link.jobs.endWork();
   });
 }
 
-function concludeFailure(route: Route, job: Job, invocations: Invocation[]): void {
-  const settler = job.owner;
+function concludeFailure(attempt: Attempt, job: Job): void {
+  const { link, invocations } = attempt;
   const failures = invocations.filter(({ failed }) => failed);
-  const [{ reply }] = invocations;
   job.counts.failed++;
-  if (reply?.scope) reply.discard();
-  else if (invocations[0].failed) reply?.flush();
+  // A transaction that failed and yet has the input is in doubt, and only the broker knows how it ended.
+  if (job.awaitsVerdict && (job.delivery.isLost || job.delivery.isSettled)) job.lose();
+  const [first] = failures;
+  if (first.isAnswered) first.reply?.replaceWith(first.answer);
+  else first.reply?.fail(first.answer);
+  if (!job.awaitsVerdict) return concludeTooLate(attempt, job, failures);
+  if (first.state === 'not-begun') return beginAgain(link, job, first);
 
-  if (job.isDecided || job.delivery.isLost || job.delivery.isSettled) {
-    const action = job.delivery.isLost || !job.isDecided ? 'redeliver' : 'none';
-    for (const { error } of failures) settler.report(job, { error, scope: scopeOf(error), action });
-    if (reply && action === 'none') answer(invocations[0]);
-    job.isDecided = true;
-    return leave(job);
-  }
-
-  const verdicts = failures.map((failure) => verdictOn(job, failure));
-  const verdict = verdicts.reduce((worst, next) => (outranks(next, worst) ? next : worst), job.verdictSoFar ?? ACCEPT);
+  const verdicts = failures.map((failure) => verdictOn(attempt, job, failure));
   for (const [index, { error }] of failures.entries()) {
     const own = verdicts[index];
-    const report = {
-      error,
-      scope: scopeOf(error),
-      action: own.action,
-      retryIn: own.action === 'retry' ? own.delay : undefined,
-    };
-    settler.report(job, report, own.action === 'reply' && isMeantForCaller(error));
+    const retryIn = own.action === 'retry' ? own.delay : undefined;
+    const isExpected = own.action === 'reply' && isMeantForCaller(error);
+    reportOn(link, job, { error, scope: scopeOf(error), action: own.action, retryIn }, isExpected);
   }
-  if (verdict.action === 'retry') {
-    // The other handlers are done with the message, but what they decided still holds at the end.
-    job.handlers = failures.filter((_, index) => verdicts[index].action === 'retry').map(({ handler }) => handler);
-    job.verdictSoFar = [job.verdictSoFar, ...verdicts].find(
-      (one) => one && one.action !== 'retry' && one.action !== 'accept',
-    );
-    return retry(route, job, verdict);
-  }
-  const isFinal = verdict.action !== 'release' && verdict.action !== 'modify';
-  if (!reply || !isFinal) return settler.settle(job, verdict);
-  answer(invocations[0]);
-  afterReply(job, reply, (wasSent) => settler.settle(job, wasSent && verdict.action === 'reply' ? ACCEPT : verdict));
+  const all = [job.unfinished?.verdictSoFar ?? ACCEPT, ...verdicts];
+  const verdict = strongestOf(all);
+  if (verdict.action !== 'retry') return concludeWith(attempt, job, verdict);
+  // The other handlers are done with the message, but what they decided still holds at the end.
+  const verdictSoFar = strongestOf(all.filter(({ action }) => action !== 'retry'));
+  job.unfinished = {
+    handlers: failures.filter((_, index) => verdicts[index].action === 'retry').map(({ handler }) => handler),
+    verdictSoFar: verdictSoFar === ACCEPT ? undefined : verdictSoFar,
+  };
+  if (verdict.inBroker) return link.settler.settle(job, verdict);
+  job.counts.retried++;
+  job.backOff(verdict.delay);
+}
+
+/** For a failure after the message was lost, or settled by hand. */
+function concludeTooLate(attempt: Attempt, job: Job, failures: Invocation[]): void {
+  const action = job.state === 'lost' ? 'redeliver' : 'none';
+  for (const { error } of failures) reportOn(attempt.link, job, { error, scope: scopeOf(error), action });
+  if (job.reply && action === 'none') replyThen(attempt, job, ignore);
+}
+
+/** The handler never ran, so this is no fault of the message and spends none of its attempts. */
+function beginAgain(link: HandlingLink, job: Job, { error }: Invocation): void {
+  const retryIn = backoff(job.falseStarts + 1, 100, 5000);
+  reportOn(link, job, { error, scope: 'handler', action: link.isStopping ? 'release' : 'retry', retryIn });
+  job.falseStarts++;
+  if (link.isStopping) link.settler.settle(job, RELEASE);
+  else job.backOff(retryIn);
+}
+
+/** Carries out a verdict on a failure. The caller is answered unless the message is to come again. */
+function concludeWith(attempt: Attempt, job: Job, verdict: Verdict): void {
+  const { settler } = attempt.link;
+  if (verdict.action === 'release' || verdict.action === 'modify') return settler.settle(job, verdict);
+  if (job.delivery.isStreamed) attempt.route.streamAttempts.onLastAttempt(job.delivery);
+  if (!job.reply) return settler.settle(job, verdict);
+  // The handler that answers may have succeeded, and another of the same event failed.
+  if (verdict.action !== 'accept' && job.reply.isSuccess) job.reply.fail(INTERNAL_ERROR);
+  replyThen(attempt, job, (wasSent) => settler.settle(job, wasSent && verdict.action === 'reply' ? ACCEPT : verdict));
 }
 
 function scopeOf(error: unknown): 'handler' | 'settlement' {
-  return error instanceof TransactionInDoubtError ? 'settlement' : 'handler';
+  return tryReading(() => error instanceof TransactionInDoubtError) ? 'settlement' : 'handler';
 }
 
-function verdictOn(job: Job, { handler, error, reply, batch }: Invocation): Verdict {
-  const verdict = handler.verdictOn(error, job.attempt, reply !== undefined, !reply?.hasBegun);
+function verdictOn({ link, route }: Attempt, job: Job, { handler, error, reply, batch }: Invocation): Verdict {
+  const verdict = handler.verdictOn(error, job.attemptNumber, reply !== undefined, !reply?.hasBegun);
   // Which message of a batch was at fault is unknown, so each gets a run of its own before it is given up.
   const isPremature = batch && batch.length > 1 && (verdict.action === 'dead-letter' || verdict.action === 'accept');
-  if (isPremature) return { action: 'retry', delay: 0, inBroker: false };
-  if (verdict.action !== 'retry') return verdict;
-  if (job.delivery.isStreamed) return modifyWith({});
-  return (job.owner.isStopping || job.owner.isPaused) && !verdict.inBroker ? RELEASE : verdict;
-}
-
-function answer({ reply, failed, isAnswered, answer: value }: Invocation): void {
-  if (!failed) return;
-  reply!.scope = undefined;
-  if (isAnswered) reply!.end(value);
-  else reply!.fail(value);
-}
-
-function retry(route: Route, job: Job, verdict: Verdict & { action: 'retry' }): void {
-  const settler = job.owner;
-  if (verdict.inBroker) return settler.settle(job, verdict);
-  job.counts.retried++;
-  job.isWaiting = true;
-  // It keeps its key meanwhile, but not its place among those that run.
-  void settler.pause(job, verdict.delay).then(() => route.scheduler.again(job));
+  if (!isPremature && verdict.action !== 'retry') return verdict;
+  const retry: Verdict = verdict.action === 'retry' ? verdict : { action: 'retry', delay: 0, inBroker: false };
+  if (job.delivery.isStreamed) {
+    route.streamAttempts.onRetry(job.delivery);
+    route.scheduler.keys.awaitReturnOf(job);
+    return modifyWith({});
+  }
+  return link.isStopping && !retry.inBroker ? RELEASE : retry;
 }

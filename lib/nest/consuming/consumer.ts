@@ -6,188 +6,221 @@ import {
   type LinkState,
   type Receiver,
 } from '../../client/index.js';
-import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
-import { quoted } from '../../codec/printable.js';
-import { decodePayload } from '../../payload/payload-decoder.js';
+import { describeAddress } from '../../client/internal.js';
+import { quoted, tryReading } from '../../codec/printable.js';
+import { now } from '../../timing/clock.js';
 import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import type { Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
-import { replyForUnreadable } from '../errors/error-replies.js';
-import { UnknownSubjectError } from '../errors/outcome.errors.js';
-import { needsPacket, toRequestPacket } from '../packets.js';
-import { Job, noCounts } from './job.js';
-import { Reply } from './reply.js';
-import type { Route, RouteOwner } from './route.js';
-import { Settler, toDeadLetterPolicy } from './settler.js';
-import { deadLetterFor } from './verdict.js';
+import { ConsumerStalledError } from '../errors/outcome.errors.js';
+import type { Attempt } from './attempt.js';
+import type { HandlingLink } from './consumer-link.js';
+import { Intake, type Normalize } from './intake.js';
+import { noCounts, type Job, type JobOwner, type JobState } from './job.js';
+import { OpenJobs } from './open-jobs.js';
+import { Quarantine } from './quarantine.js';
+import type { Route } from './route.js';
+import { Settler } from './settler.js';
+import { StallWatch } from './stall-watch.js';
+
+/** How long a pause lasts before what waits is given back. A shorter one would only send messages round. */
+const LONG_PAUSE = 1000;
+/** How long a handler whose link is lost keeps its place and its key, so that it does not run beside its redelivery. */
+const LOST_LINK_GRACE = 5000;
 
 export interface ConsumerEvents {
-  onStateChange(): void;
-  /** Nest's spelling of a pattern. */
-  normalize(pattern: unknown): string;
+  /** Its link has changed its state, or it has stalled or recovered. */
+  onChange(consumer: Consumer): void;
+  normalize: Normalize;
 }
 
-/** One link and the patterns that share it. It decodes each message and finds its route. */
-export class Consumer implements RouteOwner {
-  readonly receiver: Receiver;
-  readonly settler: Settler;
-  readonly hasEnvelope: boolean;
-  private readonly place: Place;
-  private readonly bySubject: Map<string, Route>;
-  private readonly unroutedCounts = noCounts();
-  private hasStarted = false;
-  /** Deserializers may be asynchronous, and messages must still keep their order. */
-  private reading: Promise<void> = Promise.resolve();
-  private stillReading = 0;
+/** `ready` is attached and without credit, until the application has started. */
+type Phase = 'ready' | 'started' | 'stopping';
 
-  /** Attaches without credit. Throws if the routes cannot share a link. */
+/** One link and the patterns that share it: starting, pausing, losing the link, and stopping. */
+export class Consumer implements HandlingLink, JobOwner {
+  readonly jobs = new OpenJobs(this);
+  readonly settler = new Settler(this);
+  readonly intake: Intake;
+  readonly hasEnvelope: boolean;
+  /** Both are set by `attach`. */
+  connection!: Connection;
+  receiver!: Receiver;
+  private readonly place: Place;
+  private readonly isOrdered: boolean;
+  private readonly quarantine: Quarantine;
+  private readonly watch: StallWatch;
+  private readonly unroutedCounts = noCounts();
+  private phase: Phase = 'ready';
+  private pausedAt: number | undefined = undefined;
+
+  /** Throws if the routes cannot share a link. */
   constructor(
     readonly runtime: AmqpRuntime,
-    readonly connection: Connection,
     readonly routes: readonly Route[],
     private readonly events: ConsumerEvents,
   ) {
-    const { place, flow } = routes[0];
     checkSharing(routes);
-    this.place = routes.find((route) => Object.keys(route.place.address).length > 1)?.place ?? place;
-    this.hasEnvelope = place.hasEnvelope;
-    this.bySubject = new Map(routes.map((route) => [route.pattern, route]));
-    this.settler = new Settler(runtime, connection);
-    for (const route of routes) {
-      route.owner = this;
-      if (route.flow.deadLetter) this.settler.policies.set(route.pattern, toDeadLetterPolicy(route.flow.deadLetter));
-    }
-    this.receiver = connection.createReceiver(this.place.address, {
-      prefetch: routes.reduce((sum, route) => sum + route.prefetch, 0),
-      paused: true,
-      stream: flow.stream,
+    this.place = routes.find((route) => Object.keys(route.place.address).length > 1)?.place ?? routes[0].place;
+    this.hasEnvelope = this.place.hasEnvelope;
+    this.isOrdered = routes.some(({ flow }) => flow.orderBy);
+    this.intake = new Intake(this, routes, events.normalize);
+    this.quarantine = new Quarantine(this, this.isOrdered);
+    this.watch = new StallWatch(this, routes);
+    for (const route of routes) route.link = this;
+  }
+
+  get isStopping(): boolean {
+    return this.phase === 'stopping';
+  }
+
+  get isPaused(): boolean {
+    return this.pausedAt !== undefined;
+  }
+
+  get isStalled(): boolean {
+    return this.watch.stalls.size > 0;
+  }
+
+  stallOf(pattern: string): ConsumerStalledError | undefined {
+    return this.watch.stalls.get(pattern);
+  }
+
+  /** Attaches its link: at the start, and again when the application has closed the connection and opened another. */
+  async attach(connection: Connection): Promise<void> {
+    const previous = this.receiver as Receiver | undefined;
+    const receiver = connection.createReceiver(this.place.address, {
+      prefetch: this.routes.reduce((sum, route) => sum + route.prefetch, 0),
+      paused: !this.isTaking,
+      stream: this.routes[0].flow.stream,
       oversized: 'discard',
-      onStateChange: (state) => this.onStateChange(state),
+      onStateChange: (state) => receiver === this.receiver && this.onStateChange(state),
     });
-    this.settler.receiver = this.receiver;
-    this.receiver.listen((delivery) => this.onDelivery(delivery));
-    runtime.consumerLinks.set(this.receiver, routes.map(({ pattern }) => pattern).join(', '));
+    if (previous) receiver.continueFrom(previous);
+    this.connection = connection;
+    this.receiver = receiver;
+    receiver.listen((delivery) => this.onDelivery(delivery));
+    this.runtime.consumerLinks.set(receiver, this.patterns);
+    await receiver.opened();
+  }
+
+  get patterns(): string {
+    return this.routes.map(({ pattern }) => pattern).join(', ');
   }
 
   start(): void {
-    this.hasStarted = true;
-    if (!this.settler.isPaused && !this.settler.isStopping) this.receiver.resume();
+    if (this.phase === 'ready') this.phase = 'started';
+    this.applyFlow();
   }
 
-  /** Running handlers finish. What waits goes back, for other instances to take. */
+  /** Running handlers finish, and what waits stays here for now. */
   pause(): void {
-    this.settler.isPaused = true;
-    this.receiver.pause();
-    this.settler.giveBackWaiting();
+    this.pausedAt ??= now();
+    this.applyFlow();
   }
 
   resume(): void {
-    this.settler.isPaused = false;
-    if (this.hasStarted) this.start();
+    this.pausedAt = undefined;
+    this.applyFlow();
   }
 
   /** Lets running handlers finish as long as allowed, then gives back the rest. */
   async stop(timeLeft: () => WaitOptions): Promise<void> {
-    this.receiver.pause();
-    this.settler.stop();
-    await finishesWithin(this.settler.whenIdle(), timeLeft());
+    this.phase = 'stopping';
+    this.applyFlow();
+    for (const job of this.idleJobs) this.putAside(job);
+    for (const job of this.jobs.all) if (job.state === 'settling') job.cutWaitShort();
+    await finishesWithin(this.jobs.whenIdle(), timeLeft());
     await this.receiver.close(timeLeft());
-    this.settler.abortAll(new ClosedError('The application is shutting down'));
+    const reason = new ClosedError('The application is shutting down');
+    this.onLinkLost(reason);
+    for (const attempt of this.attempts) attempt.stop(reason);
   }
 
-  readAgain({ essentials, delivery, pattern }: Job): unknown {
-    const message = essentials!;
-    if (!needsPacket(this.runtime, message, this.hasEnvelope))
-      return decodePayload(message, this.runtime.options.maxMessageSize);
-    return toRequestPacket(this.runtime, delivery.message, message.subject ?? pattern).then(({ data }) => data);
+  /** Called now and then, for what depends on time having passed. */
+  onTick(): void {
+    if (this.pausedAt !== undefined && now() - this.pausedAt >= LONG_PAUSE) this.giveBackWhatIsSafe();
+    if (this.watch.look(this.isTaking && this.receiver.state === 'open')) this.events.onChange(this);
   }
 
-  private onStateChange(state: LinkState): void {
-    if (state === 'recovering' || state === 'failed') this.settler.abortAll(this.receiver.error);
-    this.events.onStateChange();
+  onTransition(job: Job, from: JobState): void {
+    const { state, route } = job;
+    if (state === 'waiting') route!.scheduler.onWaiting(job, from);
+    else if (job.isFinished) route?.scheduler.onFinished(job);
+    if (job.isSuspect) this.quarantine.onTransition(job);
+  }
+
+  private get isTaking(): boolean {
+    return this.phase === 'started' && !this.isPaused;
+  }
+
+  private get attempts(): Attempt[] {
+    return this.routes.flatMap(({ scheduler }) => scheduler.attempts.all);
+  }
+
+  /** In the order they came, which some brokers then keep. */
+  private get idleJobs(): Job[] {
+    return this.jobs.all.filter((job) => job.isIdle).sort((a, b) => a.delivery.compareArrival(b.delivery));
+  }
+
+  private applyFlow(): void {
+    const action = this.isTaking ? 'resume' : 'pause';
+    (this.receiver as Receiver | undefined)?.[action]();
+    for (const { scheduler } of this.routes) scheduler[action]();
   }
 
   private onDelivery(delivery: Delivery): void {
-    const job = new Job(delivery, this.settler, this.routes[0].pattern, this.unroutedCounts);
-    this.settler.track(job);
-    if (this.settler.isPaused || this.settler.isStopping) return this.settler.giveBack(job);
-    try {
-      const message = (job.essentials = delivery.readEssentials());
-      if (delivery.isStreamed) return this.admit(job, this.routeFor(job, message.subject), delivery.stream);
-      if (this.stillReading > 0 || needsPacket(this.runtime, message, this.hasEnvelope)) return this.readInTurn(job);
-      this.decode(job);
-    } catch (error) {
-      this.refuse(job, error);
-    }
+    const job = this.jobs.open(delivery, this.routes[0].pattern, this.unroutedCounts);
+    if (this.isStopping) this.putAside(job);
+    else this.quarantine.take(job);
   }
 
-  private decode(job: Job): void {
-    const route = this.routeFor(job, job.essentials!.subject);
-    this.admit(job, route, decodePayload(job.essentials!, this.runtime.options.maxMessageSize));
+  private onStateChange(state: LinkState): void {
+    if (state === 'open') this.quarantine.onAttached();
+    else if (!this.isStopping) this.onLinkLost(this.receiver.error ?? new ClosedError('The connection was closed'));
+    else if (state !== 'closed') this.onLinkLost(this.receiver.error);
+    if (state === 'closed' && !this.isStopping) this.reportClosedUnderfoot();
+    this.events.onChange(this);
   }
 
-  private readInTurn(job: Job): void {
-    const read = async (): Promise<void> => {
-      const { subject } = job.essentials!;
-      if (!needsPacket(this.runtime, job.essentials!, this.hasEnvelope)) return this.decode(job);
-      const packet = await toRequestPacket(this.runtime, job.delivery.message, subject ?? job.pattern);
-      const isNamed = packet.pattern !== undefined && packet.pattern !== null;
-      this.admit(job, this.routeFor(job, isNamed ? this.events.normalize(packet.pattern) : subject), packet.data);
-    };
-    this.stillReading++;
-    this.reading = this.reading
-      .then(read)
-      .catch((error: unknown) => this.refuse(job, error))
-      .finally(() => this.stillReading--);
+  private onLinkLost(reason: unknown): void {
+    const grace = Math.min(LOST_LINK_GRACE, this.runtime.stallTimeout);
+    this.intake.onLinkLost();
+    this.quarantine.onLinkLost();
+    for (const job of this.jobs.all) if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(reason, grace);
+    for (const attempt of this.attempts) attempt.onLinkLost(reason, grace);
+    for (const { scheduler } of this.routes) scheduler.prune();
+    this.watch.look(false);
   }
 
-  private routeFor(job: Job, subject: string | undefined): Route {
-    const { routes } = this;
-    const takesAll = routes.length === 1 && (routes[0].place.anySubject || subject === undefined) && !this.hasEnvelope;
-    const route = takesAll ? routes[0] : (this.bySubject.get(subject!) ?? this.routeByForm(subject));
-    if (!route) {
-      job.pattern = subject ?? '';
-      const known = routes
-        .slice(0, 10)
-        .map(({ pattern }) => quoted(pattern))
-        .join(', ');
-      const what = subject === undefined ? 'a message without a subject' : `the subject ${quoted(subject)}`;
-      throw new UnknownSubjectError(
-        `No handler takes ${what} on ${describeAddress(this.place.address)}. It has handlers for ${known}`,
-      );
-    }
-    job.pattern = route.pattern;
-    job.counts = route.counts;
-    route.counts.received++;
-    return route;
-  }
-
-  /** An object pattern in another spelling, or a pattern with wildcards. */
-  private routeByForm(subject: string | undefined): Route | undefined {
-    if (subject === undefined) return undefined;
-    return (
-      this.bySubject.get(this.events.normalize(subject)) ??
-      this.routes.find(({ pattern }) => hasWildcards(pattern) && matchesTopic(pattern, subject))
+  private reportClosedUnderfoot(): void {
+    const pattern = this.patterns;
+    const error = new ConsumerStalledError(
+      `${quoted(pattern)} takes no more messages: the connection that it shares with the client was closed. client.connect() opens it again`,
     );
+    this.runtime.reporter.report({ error, scope: 'link', action: 'none', pattern });
   }
 
-  private admit(job: Job, route: Route, data: unknown): void {
-    if (job.isDecided) return;
-    job.data = data;
-    job.hasData = true;
-    if (route.flow.orderBy) {
-      const key = route.flow.orderBy(data, job.delivery.message) ?? undefined;
-      job.key = typeof key === 'object' ? JSON.stringify(key) : key;
-    }
-    route.scheduler.add(job);
+  /** At shutdown, a message that cannot be given back now returns with the link's end. */
+  private putAside(job: Job): void {
+    if (this.keepsItsPlace(job)) job.park();
+    else this.settler.giveBack(job);
   }
 
-  /** Trying again cannot help a message that cannot be read or routed. */
-  private refuse(job: Job, error: unknown): void {
-    job.counts.failed++;
-    this.settler.report(job, { error, scope: 'decode', action: 'dead-letter' });
-    if (job.essentials?.replyTo) new Reply(this, job).fail(replyForUnreadable(error));
-    this.settler.settle(job, deadLetterFor(error));
+  private giveBackWhatIsSafe(): void {
+    const { countsReleases, deliveryLimit = Infinity } = this.receiver.sourcePlan ?? {};
+    // Where releases count, only a first delivery is given back. However often it pauses, a message so loses one at most.
+    const canAffordRelease = ({ delivery }: Job): boolean =>
+      !countsReleases || (deliveryLimit > 2 && tryReading(() => delivery.readHeader().firstAcquirer) === true);
+    const safe = this.idleJobs.filter((job) => !this.keepsItsPlace(job) && !job.attempt && canAffordRelease(job));
+    for (const job of safe) this.settler.giveBack(job);
+    if (safe.length > 0) for (const { scheduler } of this.routes) scheduler.prune();
+  }
+
+  /** Given back, a message of a log would be skipped, and one with a key could overtake or be overtaken. */
+  private keepsItsPlace(job: Job): boolean {
+    const mayHaveKey = job.state === 'received' ? this.isOrdered : job.key !== undefined;
+    return mayHaveKey || this.receiver.sourcePlan?.isLog === true;
   }
 }
 

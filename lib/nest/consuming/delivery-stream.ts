@@ -1,14 +1,21 @@
-import { Observable } from 'rxjs';
-import { ClosedError, type Delivery, type NodeAddress, type Receiver } from '../../client/index.js';
+import { Observable, type Subscriber } from 'rxjs';
+import { ClosedError, type Connection, type Delivery, type NodeAddress, type Receiver } from '../../client/index.js';
 import { describeAddress } from '../../client/internal.js';
 import { decodePayload } from '../../payload/payload-decoder.js';
+import { AsyncContext } from '../../timing/async-context.js';
+import { onNextTurn, repeatEvery } from '../../timing/clock.js';
+import { Fifo } from '../../timing/fifo.js';
+import { turns, type TurnTaker } from '../../timing/turns.js';
 import { finishesWithin, ignore } from '../../timing/waiting.js';
 import { destinationOf } from '../address-book.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
-import { Job, noCounts } from './job.js';
+import { reportOn, type ConsumerLink } from './consumer-link.js';
+import { noCounts, type Job } from './job.js';
+import { OpenJobs } from './open-jobs.js';
 import { Settler } from './settler.js';
-import { deadLetterFor } from './verdict.js';
+import { StallWatch, watchInterval } from './stall-watch.js';
+import { deadLetterFor, type Verdict } from './verdict.js';
 
 /** A message from `client.observe`: its payload, and a context to settle it with. */
 export class AmqpDelivery<Data = unknown> extends AmqpContext {
@@ -28,52 +35,112 @@ export interface ObserveOptions {
   prefetch?: number;
 }
 
-/** Each subscription has a link of its own. Unsubscribing detaches it, and what is unsettled goes back. */
+/** One subscription to `client.observe`, with a link of its own. Its messages are parked until they are settled. */
+class ObservedLink<Data> implements ConsumerLink, TurnTaker {
+  readonly connection: Connection;
+  readonly receiver: Receiver;
+  readonly jobs = new OpenJobs();
+  isStopping = false;
+  isInLine = false;
+  private readonly settler = new Settler(this);
+  private readonly counts = noCounts();
+  private readonly arrived = new Fifo<Job>();
+  private readonly subscriberContext = new AsyncContext();
+  private readonly stopWatching: () => void;
+  /** Of the present link. */
+  private lifetime = new AbortController();
+
+  constructor(
+    readonly runtime: AmqpRuntime,
+    private readonly address: NodeAddress,
+    prefetch: number | undefined,
+    private readonly subscriber: Subscriber<AmqpDelivery<Data>>,
+  ) {
+    const watch = new StallWatch(this, []);
+    this.connection = runtime.connection;
+    this.receiver = this.connection.createReceiver(address, {
+      prefetch,
+      oversized: 'discard',
+      onStateChange: (state) => state === 'recovering' && this.onLinkLost(this.receiver.error),
+    });
+    this.receiver.listen((delivery) => this.onDelivery(delivery));
+    this.stopWatching = repeatEvery(watchInterval(runtime), () => watch.look(this.receiver.state === 'open'));
+    void this.receiver.closed.then((error) => (error ? subscriber.error(error) : subscriber.complete()));
+  }
+
+  /** Detaches, and what is unsettled goes back. */
+  stop(): void {
+    this.receiver.pause();
+    this.stopWatching();
+    for (const job of this.arrived.takeAll()) job.park();
+    // `firstValueFrom` and `take` unsubscribe before the code that awaits them can settle what it was given.
+    onNextTurn(() => void this.close());
+  }
+
+  takeTurn(): void {
+    const job = this.arrived.shift();
+    if (this.arrived.length > 0) turns.request(this);
+    if (!job || job.loseIfLinkEnded() || job.isOver) return;
+    turns.hold(job);
+    // Each delivery gets a context of its own within the subscriber's.
+    this.subscriberContext.runInAsyncScope(() => new AsyncContext()).runInAsyncScope(() => this.pass(job));
+  }
+
+  private onDelivery(delivery: Delivery): void {
+    const job = this.jobs.open(delivery, destinationOf(this.address), this.counts);
+    if (this.subscriber.closed) return void job.park();
+    this.arrived.push(job);
+    turns.request(this);
+  }
+
+  private pass(job: Job): void {
+    let data: Data;
+    try {
+      job.essentials = job.delivery.readEssentials();
+      data = decodePayload(job.essentials, this.runtime.options.maxMessageSize) as Data;
+    } catch (error) {
+      reportOn(this, job, { error, scope: 'decode', action: 'dead-letter' });
+      return this.settler.settle(job, deadLetterFor(error));
+    }
+    job.park();
+    const settle = (jobs: readonly Job[], verdict: Verdict): Promise<void> => this.settle(jobs, verdict);
+    this.subscriber.next(
+      new AmqpDelivery(job, { signal: this.lifetime.signal, batch: undefined, noteError: ignore, settle }, data),
+    );
+  }
+
+  /** A lost message comes again, and the hooks are told. A rejection would end the pipeline that waits for it. */
+  private settle(jobs: readonly Job[], verdict: Verdict): Promise<void> {
+    const settled = this.settler.settleByHand(jobs, verdict).catch((error: unknown) => {
+      if (jobs[0].state !== 'lost') throw error;
+    });
+    settled.catch(ignore);
+    return settled;
+  }
+
+  private onLinkLost(reason: unknown): void {
+    const ended = this.lifetime;
+    this.lifetime = new AbortController();
+    for (const job of this.jobs.all) job.loseIfLinkEnded();
+    ended.abort(reason);
+  }
+
+  private async close(): Promise<void> {
+    this.isStopping = true;
+    for (const job of this.jobs.all) job.cutWaitShort();
+    await finishesWithin(this.jobs.whenIdle(), { timeout: this.runtime.options.shutdownTimeout });
+    await this.receiver.close();
+    this.onLinkLost(new ClosedError(`The subscription to ${describeAddress(this.address)} has ended`));
+  }
+}
+
 export function observeDeliveries<Data>(
   runtime: AmqpRuntime,
   address: NodeAddress,
   { prefetch }: ObserveOptions,
 ): Observable<AmqpDelivery<Data>> {
   return new Observable((subscriber) => {
-    const { connection } = runtime;
-    const settler = new Settler(runtime, connection);
-    const counts = noCounts();
-    let lifetime = new AbortController();
-    const endLifetime = (reason: unknown): void => {
-      lifetime.abort(reason);
-      lifetime = new AbortController();
-      settler.abortAll(reason);
-    };
-    const receiver: Receiver = connection.createReceiver(address, {
-      prefetch,
-      oversized: 'discard',
-      onStateChange: (state) => state === 'recovering' && endLifetime(receiver.error),
-    });
-    settler.receiver = receiver;
-    receiver.listen((delivery: Delivery) => {
-      const job = new Job(delivery, settler, destinationOf(address), counts);
-      const handling = { signal: lifetime.signal, batch: undefined, noteError: ignore, checkMaySettle: ignore };
-      job.isWaiting = false;
-      settler.leaveToUser(job);
-      let data: Data;
-      try {
-        data = decodePayload(delivery.message, runtime.options.maxMessageSize) as Data;
-      } catch (error) {
-        settler.report(job, { error, scope: 'decode', action: 'dead-letter' });
-        return settler.settle(job, deadLetterFor(error));
-      }
-      subscriber.next(new AmqpDelivery(job, handling, data));
-    });
-    void receiver.closed.then((error) => (error ? subscriber.error(error) : subscriber.complete()));
-    return () => {
-      receiver.pause();
-      // `firstValueFrom` and `take` unsubscribe before the code that awaits them can settle what it was given.
-      setImmediate(() => {
-        settler.stop();
-        void finishesWithin(settler.whenIdle(), { timeout: runtime.options.shutdownTimeout })
-          .then(() => receiver.close())
-          .then(() => endLifetime(new ClosedError(`The subscription to ${describeAddress(address)} has ended`)));
-      });
-    };
+    const link = new ObservedLink(runtime, address, prefetch, subscriber);
+    return () => link.stop();
   });
 }

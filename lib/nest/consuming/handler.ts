@@ -1,13 +1,15 @@
+import { types } from 'node:util';
 import type { MessageHandler } from '@nestjs/microservices';
 import { ConfigurationError } from '../../client/index.js';
 import { backoff, withDefaults } from '../../client/internal.js';
-import { quoted } from '../../codec/printable.js';
+import { quoted, tryReading } from '../../codec/printable.js';
+import { ignore } from '../../timing/waiting.js';
 import type { RetryOptions } from '../amqp.options.js';
 import type { AmqpConsumerOptions, ManualSettlementOptions } from '../decorators/consumer.decorators.js';
 import { notesIn, type Directive, type Note } from '../decorators/handler-metadata.js';
 import type { ErrorMatcher } from '../decorators/settlement.decorators.js';
 import { validationDetailsOf } from '../errors/error-replies.js';
-import { MessageModified, MessageRejected, MessageReleased } from '../errors/outcome.errors.js';
+import { CallerGoneError, MessageModified, MessageRejected, MessageReleased } from '../errors/outcome.errors.js';
 import type { TransactionOptions } from '../transactions/transaction-scope.js';
 import { deadLetterFor, modifyWith, outranks, reasonFor, RELEASE, type Verdict } from './verdict.js';
 
@@ -23,11 +25,10 @@ const isClass = (matcher: ErrorMatcher): boolean =>
 /** How closely a matcher fits: 0 for a predicate, then by the steps from the error's class up to the matcher. */
 function distanceOf(matcher: ErrorMatcher, error: unknown): number {
   if (!isClass(matcher)) {
-    try {
-      return (matcher as (error: unknown) => boolean)(error) ? 0 : Infinity;
-    } catch {
-      return Infinity;
-    }
+    const answer = (matcher as (error: unknown) => unknown)(error);
+    // A predicate is not awaited, and the failure of one that is async must not end the process.
+    if (types.isPromise(answer)) answer.catch(ignore);
+    return answer ? 0 : Infinity;
   }
   if (!(error instanceof matcher)) return Infinity;
   let distance = 1;
@@ -35,6 +36,12 @@ function distanceOf(matcher: ErrorMatcher, error: unknown): number {
     level = Object.getPrototypeOf(level);
   }
   return distance;
+}
+
+function thrownVerdict(error: unknown): Verdict | undefined {
+  if (error instanceof MessageRejected) return deadLetterFor(error);
+  if (error instanceof MessageReleased) return RELEASE;
+  return error instanceof MessageModified ? modifyWith(error.options) : undefined;
 }
 
 /** One handler of one pattern, with what its decorators say. */
@@ -78,17 +85,20 @@ export class Handler {
 
   /** Decides about a failed attempt. A request's error goes to its caller unless a decorator says otherwise. */
   verdictOn(error: unknown, attempt: number, hasCaller: boolean, mayRetry: boolean): Verdict {
-    if (error instanceof MessageRejected) return deadLetterFor(error);
-    if (error instanceof MessageReleased) return RELEASE;
-    if (error instanceof MessageModified) return modifyWith(error.options);
-    const ruled = this.ruleFor(error, false) ?? this.ruleFor(error, true);
-    if (ruled) return ruled;
+    const chosen = this.chosenVerdictOn(error);
+    if (chosen) return chosen;
     const isRequest = hasCaller && !this.isEvent;
     const { attempts, delay, maxDelay, factor } = this.retry;
-    if (mayRetry && attempt < attempts && (!isRequest || this.hasOwnRetry) && !validationDetailsOf(error)) {
+    const isRepeatable = mayRetry && !validationDetailsOf(error) && !tryReading(() => error instanceof CallerGoneError);
+    if (isRepeatable && attempt < attempts && (!isRequest || this.hasOwnRetry)) {
       return { action: 'retry', delay: backoff(attempt, delay, maxDelay, factor), inBroker: this.isLongWait(attempt) };
     }
     return isRequest ? { action: 'reply', reason: reasonFor(error) } : deadLetterFor(error);
+  }
+
+  /** What the application has asked for, by throwing an outcome or with a decorator. */
+  private chosenVerdictOn(error: unknown): Verdict | undefined {
+    return tryReading(() => thrownVerdict(error)) ?? this.ruleFor(error, false) ?? this.ruleFor(error, true);
   }
 
   /** Order within a key needs the message to stay here, and a streamed body cannot be copied. */
@@ -108,7 +118,7 @@ export class Handler {
       const distance =
         on!.matchers.length === 0
           ? MATCHES_ANYTHING
-          : Math.min(...on!.matchers.map((matcher) => distanceOf(matcher, error)));
+          : Math.min(...on!.matchers.map((matcher) => tryReading(() => distanceOf(matcher, error)) ?? Infinity));
       if (distance === Infinity) continue;
       const verdict = on!.verdictFor(error);
       if (!best || distance < best.distance || (distance === best.distance && outranks(verdict, best.verdict)))

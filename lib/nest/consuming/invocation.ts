@@ -1,30 +1,38 @@
 import { isObservable, type Observable, type Subscription } from 'rxjs';
 import { MessageAlreadySettledError, TransactionError } from '../../client/index.js';
+import { reasonOf } from '../../codec/printable.js';
 import { Expiring } from '../../timing/deadlines.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
-import { replyFor } from '../errors/error-replies.js';
-import { HandlerTimeoutError } from '../errors/outcome.errors.js';
+import { INTERNAL_ERROR, replyFor } from '../errors/error-replies.js';
+import { CallerGoneError, HandlerTimeoutError } from '../errors/outcome.errors.js';
+import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Handler } from './handler.js';
 import type { Job } from './job.js';
 import type { Reply } from './reply.js';
+import type { Verdict } from './verdict.js';
+
+/** `not-begun` means that what the handler needs to run, such as its transaction, could not be had. */
+export type InvocationState = 'new' | 'not-begun' | 'running' | 'ended' | 'timed-out';
 
 /** One call of one handler, until its promise or its Observable has ended or its time is up. */
 export class Invocation extends Expiring implements Handling {
   readonly context: AmqpContext;
+  state: InvocationState = 'new';
   failed = false;
   /** As it was thrown. */
   error: unknown = undefined;
   /** What the caller is to get for the error: what a filter threw or, with `isAnswered`, returned. */
   answer: unknown = undefined;
   isAnswered = false;
-  private isOver = false;
-  private hasTimedOut = false;
-  private onEnd: ((invocation: Invocation) => void) | undefined = undefined;
+  private listener: { onEnded(): void } | undefined = undefined;
   private controller: AbortController | undefined = undefined;
   private abortReason: unknown = undefined;
+  /** Why its Observable is not to go on, which may be known before the handler has returned one. */
+  private stopReason: unknown = undefined;
   private subscription: Subscription | undefined = undefined;
 
   constructor(
+    readonly link: HandlingLink,
     readonly job: Job,
     readonly batch: readonly Job[] | undefined,
     readonly handler: Handler,
@@ -41,13 +49,28 @@ export class Invocation extends Expiring implements Handling {
     return this.controller.signal;
   }
 
-  abort(reason: unknown): void {
-    this.abortReason ??= reason;
-    this.controller?.abort(this.abortReason);
+  /** Calls the handler. `host` gives several handlers of one event one request scope. */
+  start(data: unknown, host: object | undefined, listener: { onEnded(): void }): void {
+    const { callback, consumer } = this.handler;
+    const call = callback as (...args: unknown[]) => Promise<unknown>;
+    this.state = 'running';
+    this.listener = listener;
+    if (consumer.timeout !== undefined) this.link.connection.watchDeadline(this, consumer.timeout);
+    let result: Promise<unknown>;
+    try {
+      result = Promise.resolve(host ? call(host, data, this.context) : call(data, this.context));
+    } catch (error) {
+      result = Promise.reject(error as Error);
+    }
+    result.then(
+      (value) => this.onResult(value),
+      // A filter itself has failed, and what it threw is not meant for the caller.
+      (error) => this.onError(error, replyFor(error)),
+    );
   }
 
   noteError(error: unknown): void {
-    if (this.isOver || this.failed) return;
+    if (this.state !== 'running' || this.failed) return;
     this.failed = true;
     this.error = error;
   }
@@ -60,71 +83,95 @@ export class Invocation extends Expiring implements Handling {
     this.answer = replyFor(error);
   }
 
-  checkMaySettle(): void {
-    if (this.hasTimedOut)
-      throw new MessageAlreadySettledError(
-        `${this.handler.name} ran past its timeout, and can no longer settle its message`,
-      );
-    if (this.handler.transactional) {
-      throw new TransactionError(
-        `${this.handler.name} is transactional and cannot settle by hand. Throw MessageRejected or MessageReleased instead`,
-      );
-    }
+  failToBegin(error: unknown): void {
+    this.state = 'not-begun';
+    this.failWith(error);
   }
 
-  /** Calls the handler. `host` gives several handlers of one event one request scope. */
-  start(data: unknown, host: object | undefined, onEnd: (invocation: Invocation) => void): void {
-    const call = this.handler.callback as (...args: unknown[]) => Promise<unknown>;
-    this.onEnd = onEnd;
-    try {
-      Promise.resolve(host ? call(host, data, this.context) : call(data, this.context)).then(
-        (result) => this.onResult(result),
-        // A filter itself has failed, and what it threw is not meant for the caller.
-        (error) => this.onError(error, replyFor(error)),
-      );
-    } catch (error) {
-      this.onError(error, replyFor(error));
+  settle(jobs: readonly Job[], verdict: Verdict): Promise<void> {
+    const { name, transactional } = this.handler;
+    if (this.state === 'timed-out') {
+      throw new MessageAlreadySettledError(`${name} ran past its timeout, and can no longer settle its message`);
     }
+    if (transactional) {
+      throw new TransactionError(
+        `${name} is transactional and cannot settle by hand. Throw MessageRejected or MessageReleased instead`,
+      );
+    }
+    return this.link.settler.settleByHand(jobs, verdict);
+  }
+
+  /** An event handler runs to its end. A request will be answered by its next delivery, so its Observable is stopped. */
+  onLinkLost(reason: unknown): void {
+    if (this.handler.isEvent) this.abort(reason);
+    else this.stop(reason);
+  }
+
+  /** Fires the signal and unsubscribes from an Observable, which has then not done its work. */
+  stop(reason: unknown): void {
+    this.abort(reason);
+    this.stopObservable(reason);
   }
 
   onDeadline(): void {
     const error = new HandlerTimeoutError(`The handler did not finish within ${this.handler.consumer.timeout} ms`);
-    this.hasTimedOut = true;
+    // A handler that settles by hand as soon as the signal fires is too late already.
+    this.noteFailure(error, replyFor(error));
+    this.state = 'timed-out';
     this.abort(error);
-    this.onError(error, replyFor(error));
+    this.leave();
   }
 
-  /** Ends an Observable that would go on for nobody. */
-  stopStream(): void {
-    if (!this.subscription || this.isOver) return;
-    // Cut short by a lost link or by shutdown, it has not done its work.
-    if (this.abortReason !== undefined) this.failWith(this.abortReason);
-    this.finish();
+  private abort(reason: unknown): void {
+    this.abortReason ??= reason;
+    this.controller?.abort(this.abortReason);
+  }
+
+  private stopObservable(reason: unknown): void {
+    this.stopReason ??= reason;
+    if (this.subscription) this.onError(this.stopReason, INTERNAL_ERROR);
   }
 
   private onResult(result: unknown): void {
-    if (this.isOver) return;
-    if (typeof result === 'object' && isObservable(result)) return this.subscribe(result);
+    if (this.state !== 'running') return;
+    try {
+      if (typeof result === 'object' && isObservable(result)) return this.subscribe(result);
+    } catch (error) {
+      return this.onError(error, INTERNAL_ERROR);
+    }
     if (this.failed) this.setAnswer(result);
     else this.reply?.end(result);
-    this.finish();
+    this.end();
   }
 
   private subscribe(stream: Observable<unknown>): void {
     const { reply } = this;
-    if (reply) reply.onFailure = () => this.stopStream();
+    if (reply && !this.handler.isEvent) {
+      reply.onFailure = (cause) => {
+        const problem = `${this.handler.name} was stopped, since its replies no longer reach its caller`;
+        this.stop(new CallerGoneError(`${problem}: ${reasonOf(cause)}`, { cause }));
+      };
+    }
     this.subscription = stream.subscribe({
-      next: (value) => (this.failed ? this.setAnswer(value) : this.isOver || reply?.next(value)),
+      next: (value) => this.onValue(value),
       error: (error) => this.onError(error, error),
-      complete: () => {
-        if (this.isOver) return;
-        if (!this.failed) reply?.end();
-        this.isAnswered = this.failed;
-        this.finish();
-      },
+      complete: () => this.onComplete(),
     });
-    if (this.isOver) this.subscription.unsubscribe();
-    else if (reply?.failure) this.finish();
+    if (this.state !== 'running') this.unsubscribe();
+    else if (this.stopReason !== undefined) this.stopObservable(this.stopReason);
+  }
+
+  private onValue(value: unknown): void {
+    if (this.state !== 'running') return;
+    if (this.failed) this.setAnswer(value);
+    else this.reply?.next(value);
+  }
+
+  private onComplete(): void {
+    if (this.state !== 'running') return;
+    if (!this.failed) this.reply?.end(undefined);
+    this.isAnswered = this.failed;
+    this.end();
   }
 
   private setAnswer(value: unknown): void {
@@ -133,18 +180,35 @@ export class Invocation extends Expiring implements Handling {
   }
 
   private onError(error: unknown, answer: unknown): void {
-    if (this.isOver) return;
+    if (this.state !== 'running') return;
+    this.noteFailure(error, answer);
+    this.end();
+  }
+
+  private noteFailure(error: unknown, answer: unknown): void {
     this.noteError(error);
     this.answer = answer;
     this.isAnswered = false;
-    this.finish();
   }
 
-  private finish(): void {
-    if (this.isOver) return;
-    this.isOver = true;
+  private end(): void {
+    if (this.state !== 'running') return;
+    this.state = 'ended';
+    this.leave();
+  }
+
+  private leave(): void {
     this.cancelDeadline();
-    this.subscription?.unsubscribe();
-    this.onEnd!(this);
+    if (this.subscription) this.unsubscribe();
+    this.listener!.onEnded();
+  }
+
+  /** An Observable's teardown is the application's code, and may throw. */
+  private unsubscribe(): void {
+    try {
+      this.subscription!.unsubscribe();
+    } catch (error) {
+      reportOn(this.link, this.job, { error, scope: 'handler', action: 'none' });
+    }
   }
 }

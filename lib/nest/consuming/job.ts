@@ -1,8 +1,12 @@
 import type { Delivery } from '../../client/index.js';
 import { DeadLetterProperty } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
+import { tryReading } from '../../codec/printable.js';
+import { startTimer, stopTimer } from '../../timing/clock.js';
+import type { Attempt } from './attempt.js';
 import type { Handler } from './handler.js';
-import type { Settler } from './settler.js';
+import type { Reply } from './reply.js';
+import type { Route } from './route.js';
 import type { Verdict } from './verdict.js';
 
 /** What has become of a pattern's messages in this process. */
@@ -26,65 +30,230 @@ export const noCounts = (): PatternCounts => ({
   released: 0,
 });
 
-/** One message, from its arrival until it is settled or lost. */
+/** Where a message is in its life. docs/architecture.md draws these. */
+export type JobState =
+  /** It has arrived, and its route and its key are not known yet. */
+  | 'received'
+  | 'waiting'
+  | 'running'
+  | 'committing'
+  | 'replying'
+  | 'backing-off'
+  /** Its handler has returned, and is expected to settle it by hand. */
+  | 'held'
+  /** It stays unsettled until the application settles it or its link ends. Shutdown does not wait for it. */
+  | 'parked'
+  | 'settling'
+  | 'done'
+  /** Its link has ended, so the broker delivers it again. */
+  | 'lost';
+
+const NEXT_STATES: Record<JobState, readonly JobState[]> = {
+  received: ['waiting', 'settling', 'parked', 'lost'],
+  waiting: ['running', 'settling', 'backing-off', 'parked', 'lost'],
+  running: ['settling', 'replying', 'committing', 'backing-off', 'held', 'lost'],
+  committing: ['settling', 'replying', 'backing-off', 'lost'],
+  replying: ['settling', 'backing-off', 'held', 'lost'],
+  'backing-off': ['waiting', 'settling', 'parked', 'lost'],
+  held: ['settling', 'backing-off', 'parked', 'lost'],
+  parked: ['settling', 'backing-off', 'lost'],
+  settling: ['done', 'parked', 'lost'],
+  done: [],
+  lost: [],
+};
+
+const NO_PAYLOAD = Symbol('no payload');
+const ATTEMPTS = [DeadLetterProperty.attempts];
+
+export interface JobOwner {
+  /** Called after every transition. */
+  onTransition(job: Job, from: JobState): void;
+}
+
+/**
+ * One message, from its arrival until it is settled or lost. This class owns every transition. Each method that asks for
+ * one returns whether it took place, which it does not if something else has moved the message on meanwhile.
+ */
 export class Job {
-  /** The properties and the body. The rest of the message is decoded only if somebody asks. */
+  /** The properties and the body, which the application never gets to see. Intake writes this, `route` and `key`. */
   essentials: Message | undefined = undefined;
-  /** The payload, until an attempt takes it. */
-  data: unknown = undefined;
-  hasData = false;
+  route: Route | undefined = undefined;
   key: unknown = undefined;
-  rosterIndex = -1;
-  /** The attempts made in this process. */
+  /** Whether it may have ended a process, so that it runs in no batch with others. Quarantine writes it. */
+  isSuspect = false;
+  /** The attempts made in this process, and those that could not begin. */
   runs = 0;
-  /** After a failure: the handlers that have yet to succeed. */
-  handlers: readonly Handler[] | undefined = undefined;
-  /** Whether it has a final verdict, carried out or not. */
-  isDecided = false;
-  /** Whether that verdict is being carried out. */
-  isSettling = false;
-  /** Whether it waits for its first or next attempt. */
-  isWaiting = true;
-  isRunning = false;
-  /** What the handlers that are done with it have decided, while others are tried again. */
-  verdictSoFar: Verdict | undefined = undefined;
-  /** Ends a wait that the job is in, at once. */
-  hurry: (() => void) | undefined = undefined;
-  /** Its latest attempt. */
-  active: { abort(reason: unknown): void; stopStream(): void } | undefined = undefined;
-  /** Called when it is settled or lost, so that the next message of its key may go. */
-  onEnd: ((job: Job) => void) | undefined = undefined;
+  falseStarts = 0;
+  latestAttempt: Attempt | undefined = undefined;
+  /** The answer of the latest attempt at a request. */
+  reply: Reply | undefined = undefined;
+  /** While some of several handlers are tried again: which, and what the others have decided. */
+  unfinished: { handlers: readonly Handler[]; verdictSoFar: Verdict | undefined } | undefined = undefined;
+  /** When the stall watch first saw it in its present state. */
+  watchedSince: number | undefined = undefined;
+  rosterIndex = -1;
+  private current: JobState = 'received';
+  private previous: JobState = 'received';
+  private payload: unknown = NO_PAYLOAD;
+  private shown: Message | undefined = undefined;
+  private hasLeftSlab = false;
+  private endWait: (() => void) | undefined = undefined;
 
   constructor(
     readonly delivery: Delivery,
-    readonly owner: Settler,
+    private readonly owner: JobOwner,
     public pattern: string,
     public counts: PatternCounts,
   ) {}
 
-  /** Counts the attempts before a wait in the broker too. A streamed body is tried again by being delivered again. */
-  get attempt(): number {
-    const message = this.readableMessage;
-    const earlier = this.delivery.isStreamed
-      ? message?.deliveryCount
-      : message?.applicationProperties?.[DeadLetterProperty.attempts];
-    return (
-      Math.max(1, this.runs) + (Number.isSafeInteger(earlier) && (earlier as number) > 0 ? (earlier as number) : 0)
-    );
+  get state(): JobState {
+    return this.current;
   }
 
-  beginAttempt(active: Job['active']): void {
+  get isOver(): boolean {
+    return this.current === 'done' || this.current === 'lost';
+  }
+
+  /** Whether it needs its key no longer. One that is parked because its settlement failed will not run again either. */
+  get isFinished(): boolean {
+    return this.isOver || (this.current === 'parked' && this.previous === 'settling');
+  }
+
+  /** The attempt that has a handler at work on it. That can outlast its settlement, and its link. */
+  get attempt(): Attempt | undefined {
+    return this.latestAttempt?.hasPlace ? this.latestAttempt : undefined;
+  }
+
+  /** Whether no handler has it, and one is yet to. */
+  get isIdle(): boolean {
+    return this.current === 'received' || this.current === 'waiting' || this.current === 'backing-off';
+  }
+
+  /** Whether the result of its attempt is still to decide what becomes of it. */
+  get awaitsVerdict(): boolean {
+    return this.current === 'running' || this.current === 'committing';
+  }
+
+  admit(): boolean {
+    return this.moveTo('waiting');
+  }
+
+  run(attempt: Attempt): boolean {
+    if (!this.moveTo('running')) return false;
     this.runs++;
-    this.isWaiting = false;
-    this.isRunning = true;
-    this.active = active;
+    this.latestAttempt = attempt;
+    return true;
   }
 
-  get readableMessage(): Message | undefined {
-    try {
-      return this.delivery.message;
-    } catch {
-      return undefined;
-    }
+  commit(): boolean {
+    return this.moveTo('committing');
+  }
+
+  beginReplying(): boolean {
+    return this.moveTo('replying');
+  }
+
+  /** Has it wait for another attempt, and keep its key meanwhile. */
+  backOff(delay: number): boolean {
+    if (!this.moveTo('backing-off')) return false;
+    void this.wait(delay).then(() => this.current === 'backing-off' && this.moveTo('waiting'));
+    return true;
+  }
+
+  /** Leaves it to its handler, and parks it if that has not settled it in time. */
+  hold(within: number, onOverdue: () => void): boolean {
+    if (!this.moveTo('held')) return false;
+    void this.wait(within).then(() => this.current === 'held' && this.park() && onOverdue());
+    return true;
+  }
+
+  park(): boolean {
+    return this.moveTo('parked');
+  }
+
+  beginSettling(): boolean {
+    return this.moveTo('settling');
+  }
+
+  finish(): boolean {
+    return this.moveTo('done');
+  }
+
+  lose(): boolean {
+    return this.moveTo('lost');
+  }
+
+  /** Loses it if its link has ended. A commit that is under way or done finds out for itself what became of it. */
+  loseIfLinkEnded(): boolean {
+    return this.delivery.isLost && !this.delivery.isSettled && this.current !== 'committing' && this.lose();
+  }
+
+  /** Resolves after the delay, or sooner at its next transition or at `cutWaitShort`. */
+  wait(delay: number): Promise<void> {
+    return new Promise((resolve) => {
+      const timer = startTimer(delay, () => this.cutWaitShort()).unref();
+      this.endWait = () => {
+        stopTimer(timer);
+        resolve();
+      };
+    });
+  }
+
+  cutWaitShort(): void {
+    this.endWait?.();
+    this.endWait = undefined;
+  }
+
+  get hasPayload(): boolean {
+    return this.payload !== NO_PAYLOAD;
+  }
+
+  /** Keeps a decoded payload for the one handler that takes it next. */
+  keepPayload(payload: unknown): void {
+    this.payload = payload;
+  }
+
+  takePayload(): unknown {
+    const { payload } = this;
+    this.payload = NO_PAYLOAD;
+    return payload;
+  }
+
+  /** The attempts before this delivery: those before a wait in the broker, or the deliveries of a streamed body. */
+  get earlierAttempts(): number {
+    const { delivery } = this;
+    const earlier = delivery.isStreamed
+      ? this.route?.streamAttempts.before(delivery)
+      : tryReading(() => delivery.findApplicationProperties(ATTEMPTS)?.[DeadLetterProperty.attempts]);
+    return Number.isSafeInteger(earlier) && (earlier as number) > 0 ? (earlier as number) : 0;
+  }
+
+  /** Which attempt its latest was, from 1. */
+  get attemptNumber(): number {
+    return Math.max(1, this.runs - this.falseStarts) + this.earlierAttempts;
+  }
+
+  /** A copy of the message for hooks, instrumentation and key functions, or `undefined` if it cannot be decoded. */
+  get shownMessage(): Message | undefined {
+    return (this.shown ??= tryReading(() => this.delivery.copyMessage()));
+  }
+
+  /** For a message that stays a while, so that it does not keep alive all that was read with it. */
+  leaveSlab(): void {
+    if (this.hasLeftSlab || !this.essentials) return;
+    this.hasLeftSlab = true;
+    this.delivery.leaveSlab();
+    this.essentials = this.delivery.readEssentials();
+  }
+
+  private moveTo(next: JobState): boolean {
+    const from = this.current;
+    if (!NEXT_STATES[from].includes(next)) return false;
+    this.previous = from;
+    this.current = next;
+    this.watchedSince = undefined;
+    if (this.endWait) this.cutWaitShort();
+    this.owner.onTransition(this, from);
+    return true;
   }
 }

@@ -1,136 +1,209 @@
-import type { Connection } from '../../client/index.js';
-import type { SendObserver } from '../../client/internal.js';
-import { EncodeError } from '../../codec/errors.js';
+import { ConfigurationError, LinkError, SendBufferFullError, SendError, type SendOptions } from '../../client/index.js';
+import { fixMessage, roughSizeOf, type SendObserver } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
 import { mergeEntries } from '../../codec/typing.js';
-import { NO_BYTES } from '../../codec/views.js';
-import { encodePayload } from '../../payload/payload-encoder.js';
-import type { AmqpRuntime } from '../amqp.runtime.js';
+import { onNextTurn } from '../../timing/clock.js';
 import { INTERNAL_ERROR } from '../errors/error-replies.js';
-import { ReplyFlag, toOutgoing, type Packet } from '../packets.js';
+import { ReplyFlag, toReplyMessage, type Packet } from '../packets.js';
 import { observed } from '../producing/observed-send.js';
-import type { TransactionScope, Transmit } from '../transactions/transaction-scope.js';
+import type { HandlingLink } from './consumer-link.js';
 import type { Job } from './job.js';
 
-export interface ReplyChannel {
-  readonly runtime: AmqpRuntime;
-  readonly connection: Connection;
-  readonly hasEnvelope: boolean;
+/**
+ * When a reply's messages leave. `held` keeps all of them for after a commit. The others send a stream's values as they
+ * come, and `at-once` also knows that the last follows the handler's end directly, and so needs no copy.
+ */
+export type ReplyTiming = 'held' | 'streamed' | 'at-once';
+
+export interface ReplyFailure {
+  error: unknown;
 }
 
-/** The replies to one attempt at a request, in order, until the broker has answered for each. */
+/** A value of a stream, as the last message and as one that more follow. Which it is shows only later. */
+interface HeldValue {
+  asLast: Message;
+  asMore: Message;
+}
+
+const PAST_LIMITS: SendOptions = { ignoresBufferLimits: true };
+
+/** Whether the error says that nothing is at the reply address. */
+function isUnreachable(error: unknown): boolean {
+  return (
+    (error instanceof SendError && error.outcome === 'released') ||
+    error instanceof LinkError ||
+    error instanceof ConfigurationError
+  );
+}
+
+/**
+ * The replies of one attempt at a request. Each is fixed when the handler gives it. The last leaves only on `send`, and
+ * only when the broker has all the others, so that a caller never takes a stream with a gap for a whole one.
+ */
 export class Reply implements SendObserver {
-  /** Why a reply could not be sent. */
-  failure: { error: unknown } | undefined = undefined;
   /** Whether the caller may have seen a value, so that another attempt would repeat it. */
   hasBegun = false;
-  scope: TransactionScope | undefined = undefined;
-  /** Stops the handler's stream. */
-  onFailure: (() => void) | undefined = undefined;
-  private pending = 0;
-  private onSent: (() => void) | undefined = undefined;
-  /** The latest value, held for one turn of the event loop in case it is the last. */
-  private latest: { value: unknown } | undefined = undefined;
+  /** Whether it ends with the handler's result, rather than with the answer to a failure. */
+  isSuccess = true;
+  /** Told when a value that was to leave during the handler's run could not. */
+  onFailure: ((error: unknown) => void) | undefined = undefined;
+  private failure: ReplyFailure | undefined = undefined;
+  private held: Message[] | undefined = undefined;
+  private heldBytes = 0;
+  /** The latest value, kept for one turn of the event loop in case it is the last. */
+  private latest: HeldValue | undefined = undefined;
+  private last: Message | undefined = undefined;
+  private unconfirmed = 0;
+  private hasToldOfFailure = false;
+  private onSent: ((failure: ReplyFailure | undefined) => void) | undefined = undefined;
 
   constructor(
-    private readonly channel: ReplyChannel,
+    private readonly link: HandlingLink,
     private readonly job: Job,
+    private readonly timing: ReplyTiming,
   ) {}
 
   next(value: unknown): void {
     this.flush();
-    const latest = (this.latest = { value });
-    setImmediate(() => this.latest === latest && this.flush());
+    if (this.failure) return;
+    try {
+      const latest = (this.latest = this.encodeBothWays(value));
+      if (this.timing !== 'held') onNextTurn(() => this.latest === latest && this.flush());
+    } catch (error) {
+      this.noteFailure(error);
+    }
   }
 
-  /** Ends the stream with its held value, or with this one. */
-  end(value: unknown = this.latest?.value): void {
-    this.latest = undefined;
-    this.send({ response: value, isDisposed: true }, 'response');
-  }
-
-  /** Sends the held value. */
-  flush(): void {
+  /** Ends it with this value, or without one with the latest of its stream. */
+  end(value: unknown): void {
     const { latest } = this;
     this.latest = undefined;
-    if (latest) this.send({ response: latest.value }, 'response');
+    try {
+      this.last =
+        latest?.asLast ?? this.encode({ response: value, isDisposed: true }, 'response', this.timing !== 'at-once');
+    } catch (error) {
+      this.failure ??= { error };
+    }
   }
 
-  /** Forgets the held value, as the attempt that made it has failed. */
-  discard(): void {
-    this.latest = undefined;
-  }
-
-  /** Ends the stream with an error. That is never part of a transaction, which has rolled back by then. */
+  /** Ends it with an error. Values that were held for a commit are dropped. */
   fail(err: unknown): void {
-    this.flush();
-    this.scope = this.failure = undefined;
-    this.send({ err: err ?? INTERNAL_ERROR, isDisposed: true }, 'err');
-    if ((this.failure as Reply['failure'])?.error instanceof EncodeError && err !== INTERNAL_ERROR)
-      this.fail(INTERNAL_ERROR);
+    this.abandonResult();
+    this.last = this.encodeError(err);
   }
 
-  whenSent(callback: () => void): void {
-    if (this.pending === 0) callback();
-    else this.onSent = callback;
+  /** Ends it with the value that an exception filter gave for an error. */
+  replaceWith(value: unknown): void {
+    this.abandonResult();
+    this.end(value);
+  }
+
+  /** Sends what has not left yet, and says how that ended once the broker has answered for all of it. */
+  send(onSent: (failure: ReplyFailure | undefined) => void): void {
+    for (const message of this.held ?? []) if (!this.failure) this.transmit(message);
+    this.held = undefined;
+    this.onSent = onSent;
+    if (this.unconfirmed === 0) this.sendLast();
   }
 
   resolve(): void {
-    if (--this.pending > 0) return;
-    const { onSent } = this;
-    this.onSent = undefined;
-    onSent?.();
+    if (--this.unconfirmed === 0 && this.onSent) this.sendLast();
   }
 
   reject(error: unknown): void {
-    this.failure ??= { error };
-    this.scope?.markRollbackOnly(error);
-    this.onFailure?.();
-    this.resolve();
+    this.unconfirmed--;
+    const wasSending = this.onSent !== undefined;
+    // This may end the handler, and so lead to `send`.
+    this.noteFailure(error);
+    if (wasSending && this.unconfirmed === 0) this.sendLast();
   }
 
-  private send(packet: Packet, field: 'response' | 'err'): void {
+  private sendLast(): void {
+    const { last, failure } = this;
+    this.last = undefined;
+    if (last && !failure) return this.transmit(last);
+    if (failure && !this.hasToldOfFailure && (this.hasBegun || !isUnreachable(failure.error))) {
+      this.hasToldOfFailure = true;
+      const notice = this.encodeError(INTERNAL_ERROR);
+      if (notice) return this.transmit(notice, PAST_LIMITS);
+    }
+    this.onSent!(failure);
+  }
+
+  private abandonResult(): void {
+    this.isSuccess = false;
+    if (this.timing !== 'held') return this.flush();
+    this.held = this.latest = this.failure = undefined;
+  }
+
+  private flush(): void {
+    const { latest } = this;
+    this.latest = undefined;
+    if (!latest || this.failure) return;
+    if (this.timing === 'held') return this.hold(latest.asMore);
+    this.hasBegun = true;
+    this.transmit(latest.asMore);
+  }
+
+  private hold(message: Message): void {
+    const { maxBufferedMessages, maxBufferedBytes } = this.link.runtime.options;
+    this.heldBytes += roughSizeOf(message);
+    if ((this.held ??= []).push(message) <= maxBufferedMessages && this.heldBytes <= maxBufferedBytes) return;
+    this.held = undefined;
+    this.noteFailure(
+      new SendBufferFullError('The replies that wait for a commit exceed maxBufferedMessages or maxBufferedBytes'),
+    );
+  }
+
+  /** A transaction's work goes on whatever becomes of its replies. */
+  private noteFailure(error: unknown): void {
     if (this.failure) return;
-    const { runtime, connection } = this.channel;
+    this.failure = { error };
+    if (this.timing !== 'held' && !this.onSent) this.onFailure?.(error);
+  }
+
+  private transmit(message: Message, options?: SendOptions): void {
+    const { link, job } = this;
     let observer: SendObserver | undefined;
-    this.pending++;
-    this.hasBegun ||= !this.scope;
+    this.unconfirmed++;
     try {
-      const message = connection.withDefaults(this.toMessage(packet, field));
-      if (runtime.options.instrumentation) {
-        observer = observed(
-          runtime,
-          { pattern: this.job.pattern, destination: undefined, message, request: this.job.readableMessage },
-          this,
-        );
+      link.connection.withDefaults(message);
+      if (link.runtime.options.instrumentation) {
+        const operation = { pattern: job.pattern, destination: undefined, message, request: job.shownMessage };
+        observer = observed(link.runtime, operation, this);
       }
-      const replyTo = this.job.essentials!.replyTo!;
-      if (!this.scope) return connection.reply(replyTo, message, observer ?? this);
-      const transmit: Transmit = (each, options) => connection.reply(replyTo, message, each, options);
-      this.scope.submit(runtime, transmit, observer ?? this, undefined);
+      link.connection.reply(job.essentials!.replyTo!, message, observer ?? this, options);
     } catch (error) {
       (observer ?? this).reject(error);
     }
   }
 
-  private toMessage(packet: Packet, field: 'response' | 'err'): Message {
-    const { runtime, hasEnvelope } = this.channel;
+  /** An error that cannot be encoded is an internal one. `undefined` if the serializer takes not even that. */
+  private encodeError(err: unknown): Message | undefined {
+    try {
+      return this.encode({ err: err ?? INTERNAL_ERROR, isDisposed: true }, 'err', true);
+    } catch (error) {
+      if (err !== INTERNAL_ERROR) return this.encodeError(INTERNAL_ERROR);
+      this.failure ??= { error };
+      return undefined;
+    }
+  }
+
+  private encodeBothWays(response: unknown): HeldValue {
+    const { link } = this;
+    const asLast = this.encode({ response, isDisposed: true }, 'response', true);
+    // A whole packet says in its body whether it is the last.
+    if (link.hasEnvelope || link.runtime.options.serializer)
+      return { asLast, asMore: this.encode({ response }, 'response', true) };
+    const applicationProperties = mergeEntries(asLast.applicationProperties, { [ReplyFlag.more]: true });
+    return { asLast, asMore: { ...asLast, applicationProperties } };
+  }
+
+  private encode(packet: Packet, field: 'response' | 'err', mustBeFixed: boolean): Message {
+    const { runtime, hasEnvelope } = this.link;
     const { essentials, delivery } = this.job;
     const correlationId = essentials!.correlationId ?? essentials!.messageId ?? delivery.readMessageId();
-    const isEmpty = packet[field] === undefined;
-    if (runtime.options.serializer) packet.id = correlationId;
-    const message =
-      isEmpty && !hasEnvelope
-        ? Object.assign(encodePayload(NO_BYTES), { contentType: undefined })
-        : toOutgoing(runtime, packet, field, hasEnvelope).message;
-    message.correlationId = correlationId;
-    if (!hasEnvelope && (isEmpty || field === 'err' || !packet.isDisposed)) {
-      message.applicationProperties = mergeEntries(message.applicationProperties, {
-        [ReplyFlag.more]: !packet.isDisposed || undefined,
-        [ReplyFlag.error]: field === 'err' || undefined,
-        [ReplyFlag.empty]: isEmpty || undefined,
-      });
-    }
-    return message;
+    const message = toReplyMessage(runtime, packet, field, { correlationId, hasEnvelope });
+    return mustBeFixed ? fixMessage(message, runtime.options) : message;
   }
 }

@@ -23,6 +23,10 @@ export function outranks(verdict: Verdict, other: Verdict): boolean {
   return PRECEDENCE.indexOf(verdict.action) > PRECEDENCE.indexOf(other.action);
 }
 
+export function strongestOf(verdicts: readonly Verdict[]): Verdict {
+  return verdicts.reduce((strongest, next) => (outranks(next, strongest) ? next : strongest), ACCEPT);
+}
+
 export function reasonFor(error: unknown): ErrorCondition | undefined {
   const description = validationDetailsOf(error);
   return conditionOf(

@@ -1,7 +1,7 @@
 import { HttpException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { DecodeError } from '../../codec/errors.js';
-import { printable } from '../../codec/printable.js';
+import { jsonWithBigIntegers, printable, tryReading } from '../../codec/printable.js';
 import { HandlerTimeoutError, MessageRejected, UnknownSubjectError } from './outcome.errors.js';
 
 /** What Nest tells a caller about an error that is not meant for it. */
@@ -24,22 +24,35 @@ function isValidationError(item: unknown): boolean {
 
 /** What is wrong with the payload, if the error is a validation failure. */
 export function validationDetailsOf(error: unknown): string | undefined {
+  return tryReading(() => describeValidation(error));
+}
+
+function describeValidation(error: unknown): string | undefined {
   const response = validationResponseOf(error) as { message?: unknown } | undefined;
   if (!response) return undefined;
   const problems = [response.message ?? 'no details'].flat().map((problem: unknown) => {
     if (typeof problem === 'string') return problem;
     return isValidationError(problem)
       ? `${(problem as { property: string }).property} is invalid`
-      : JSON.stringify(problem);
+      : (tryReading(() => jsonWithBigIntegers(problem)) ?? 'details that are not JSON');
   });
   return printable(`Validation failed: ${problems.join('; ')}`);
 }
 
 /** The reply for an error that no filter took, or `undefined` where Nest's own filter knows best. */
 export function replyFor(error: unknown): object | undefined {
+  try {
+    return describeForCaller(error);
+  } catch {
+    return INTERNAL_ERROR;
+  }
+}
+
+function describeForCaller(error: unknown): object | undefined {
   const validation = validationResponseOf(error);
   const isWrapped = error instanceof RpcException;
-  if (validation && !(isWrapped && Array.isArray(error.getError()))) return { status: 'error', ...validation };
+  if (validation && !(isWrapped && Array.isArray(error.getError())))
+    return JSON.parse(jsonWithBigIntegers({ status: 'error', ...validation })) as object;
   if (isWrapped) return error.getError() instanceof Error ? INTERNAL_ERROR : undefined;
   if (error instanceof MessageRejected) {
     return { status: 'error', message: error.message, condition: error.condition, info: error.info };
@@ -49,9 +62,8 @@ export function replyFor(error: unknown): object | undefined {
 
 /** The reply for a request that never reached a handler. A deserializer's own error is internal. */
 export function replyForUnreadable(error: unknown): object {
-  return error instanceof DecodeError || error instanceof UnknownSubjectError
-    ? { status: 'error', message: error.message }
-    : INTERNAL_ERROR;
+  const isOurs = tryReading(() => error instanceof DecodeError || error instanceof UnknownSubjectError);
+  return isOurs ? { status: 'error', message: (error as Error).message } : INTERNAL_ERROR;
 }
 
 /** Whether the caller learns all there is to know, so that a log line would add nothing. */

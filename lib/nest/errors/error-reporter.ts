@@ -1,8 +1,8 @@
 import { Logger } from '@nestjs/common';
 import { ConfigurationError } from '../../client/index.js';
 import { AmqpError } from '../../codec/errors.js';
-import { printable, quoted, reasonOf } from '../../codec/printable.js';
-import { outsideTransaction } from '../transactions/current-transaction.js';
+import { printable, quoted, reasonOf, tryReading } from '../../codec/printable.js';
+import { onNextTurn } from '../../timing/clock.js';
 import type { AmqpErrorAction, AmqpErrorEvent, AmqpErrorHook } from './error-hook.js';
 import { validationDetailsOf } from './error-replies.js';
 
@@ -60,20 +60,33 @@ export class ErrorReporter {
       .join(', ');
     const consequence = CONSEQUENCES[action] + (retryIn === undefined ? '' : ` in ${retryIn} ms`);
     const line = `[${where}] ${validationDetailsOf(error) ?? reasonOf(error)}${consequence && `; ${consequence}`}`;
-    if (action === 'retry' || action === 'reconnect') this.logger.warn(line);
-    else this.logger.error(line, framesOf(error));
+    this.write(action === 'retry' || action === 'reconnect' ? 'warn' : 'error', line, error);
+  }
+
+  /** The logger is the application's, and its failure must not interrupt a settlement. */
+  write(level: 'warn' | 'error', line: string, error?: unknown): void {
+    try {
+      if (level === 'warn') this.logger.warn(line);
+      else
+        this.logger.error(
+          line,
+          tryReading(() => framesOf(error)),
+        );
+    } catch (failure) {
+      process.emitWarning(`The logger threw (${reasonOf(failure)}) for: ${line}`);
+    }
   }
 
   private call(hook: () => unknown, report: ErrorReport): void {
     const onFailure = (failure: unknown): void => {
-      this.logger.error(`An error hook failed: ${reasonOf(failure)}`, framesOf(failure));
+      this.write('error', `An error hook failed: ${reasonOf(failure)}`, failure);
       this.log(report);
     };
-    // Later, so that a hook can neither run inside the transport's own step nor starve it by failing in a loop.
-    setImmediate(() => {
+    // It runs later, so that a hook can neither run inside the transport's own step nor starve it by failing in a loop.
+    onNextTurn(() => {
       this.isInHook = true;
       try {
-        Promise.resolve(outsideTransaction(hook)).catch(onFailure);
+        Promise.resolve(hook()).catch(onFailure);
       } catch (failure) {
         onFailure(failure);
       } finally {

@@ -29,7 +29,10 @@ export class MessageModified extends AmqpError {
 /** A handler ran past the `timeout` of its `@AmqpConsumer`. */
 export class HandlerTimeoutError extends AmqpError {}
 
-/** A pattern takes no more messages, because its running handlers do not end. */
+/** A request's Observable was stopped, because its replies no longer reach its caller. `cause` says why. */
+export class CallerGoneError extends AmqpError {}
+
+/** A pattern's messages have made no progress for `stallTimeout`, or its connection was closed. */
 export class ConsumerStalledError extends AmqpError {}
 
 /** No handler takes a message's subject. */
@@ -43,6 +46,7 @@ registerErrors({
   MessageReleased,
   MessageModified,
   HandlerTimeoutError,
+  CallerGoneError,
   ConsumerStalledError,
   UnknownSubjectError,
   MessageNotSettledError,

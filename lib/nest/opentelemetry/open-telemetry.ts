@@ -1,8 +1,9 @@
 import { context, metrics, propagation, ROOT_CONTEXT, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import type { Attributes, Context, Counter, Histogram, MeterProvider, Span, TracerProvider } from '@opentelemetry/api';
 import { idText, type Message } from '../../codec/message.js';
-import { reasonOf } from '../../codec/printable.js';
+import { reasonOf, tryReading } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
+import { now } from '../../timing/clock.js';
 import type { AmqpInstrumentation, AmqpOperation } from '../amqp.instrumentation.js';
 
 const SCOPE = 'nestjs-amqp10';
@@ -36,11 +37,11 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
   let instruments: Record<Kind, { count: Counter; duration: Histogram }> | undefined;
 
   function measure(kind: Kind, operation: AmqpOperation, span: Span): (failure?: { error: unknown }) => void {
-    const start = performance.now();
+    const start = now();
     return (failure) => {
       const attributes = attributesOf(kind, operation);
       if (failure) {
-        attributes['error.type'] = (Object(failure.error) as Partial<Error>).name ?? '_OTHER';
+        attributes['error.type'] = tryReading(() => (Object(failure.error) as Partial<Error>).name) ?? '_OTHER';
         span
           .setAttribute('error.type', attributes['error.type'])
           .setStatus({ code: SpanStatusCode.ERROR, message: reasonOf(failure.error) });
@@ -48,7 +49,7 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
       span.end();
       instruments ??= createInstruments(meterProvider ?? metrics);
       instruments[kind].count.add(operation.batch?.length ?? 1, attributes);
-      instruments[kind].duration.record((performance.now() - start) / 1000, attributes);
+      instruments[kind].duration.record((now() - start) / 1000, attributes);
     };
   }
 

@@ -1,11 +1,23 @@
 import { Observable, type Subscriber } from 'rxjs';
 import type { SendObserver } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
+import { AsyncContext } from '../../timing/async-context.js';
+import { onMicrotask } from '../../timing/clock.js';
 import type { ErrorReporter } from '../errors/error-reporter.js';
 import type { TransactionScope } from '../transactions/transaction-scope.js';
 
 function subscribe(this: Observable<unknown>, subscriber: Subscriber<unknown>): void {
   (this as Emission).add(subscriber);
+}
+
+function tell(this: Emission, subscriber: Subscriber<unknown>): void {
+  this.tell(subscriber);
+}
+
+interface Listener {
+  subscriber: Subscriber<unknown>;
+  context: AsyncContext;
+  earlier: Listener | undefined;
 }
 
 /**
@@ -17,8 +29,8 @@ export class Emission extends Observable<unknown> implements SendObserver {
   scope: TransactionScope | undefined = undefined;
   private state: 'pending' | 'accepted' | 'failed' = 'pending';
   private error: unknown = undefined;
-  private first: Subscriber<unknown> | undefined = undefined;
-  private others: Subscriber<unknown>[] | undefined = undefined;
+  /** Each subscriber that waits, with the context that it subscribed in. */
+  private waiting: Listener | undefined = undefined;
   private wasHeard = false;
   private readonly isFromHook: boolean;
 
@@ -32,8 +44,7 @@ export class Emission extends Observable<unknown> implements SendObserver {
 
   add(subscriber: Subscriber<unknown>): void {
     if (this.state !== 'pending') this.tell(subscriber);
-    else if (!this.first) this.first = subscriber;
-    else (this.others ??= []).push(subscriber);
+    else this.waiting = { subscriber, context: new AsyncContext(), earlier: this.waiting };
   }
 
   resolve(): void {
@@ -47,8 +58,8 @@ export class Emission extends Observable<unknown> implements SendObserver {
     // In a transaction the failure comes back as that of the commit.
     this.wasHeard = this.scope?.markRollbackOnly(error) ?? false;
     this.tellAll();
-    // Later, so that one that fails at once can still be subscribed to.
-    queueMicrotask(() => {
+    // It is reported later, so that an emit that fails at once can still be subscribed to.
+    onMicrotask(() => {
       if (this.wasHeard) return;
       const report = { error, scope: 'send', action: 'none', pattern: this.pattern, message: this.message } as const;
       if (this.isFromHook) this.reporter.log(report);
@@ -57,12 +68,20 @@ export class Emission extends Observable<unknown> implements SendObserver {
   }
 
   private tellAll(): void {
-    if (this.first) this.tell(this.first);
-    if (this.others) for (const subscriber of this.others) this.tell(subscriber);
-    this.first = this.others = undefined;
+    const { waiting } = this;
+    this.waiting = undefined;
+    if (waiting && !waiting.earlier) return this.tellInContext(waiting);
+    const all: Listener[] = [];
+    for (let listener = waiting; listener; listener = listener.earlier) all.push(listener);
+    for (const listener of all.reverse()) this.tellInContext(listener);
   }
 
-  private tell(subscriber: Subscriber<unknown>): void {
+  /** What follows an emit is its caller's work, and so belongs to the caller's transaction or to none. */
+  private tellInContext({ subscriber, context }: Listener): void {
+    context.runInAsyncScope(tell, this, subscriber);
+  }
+
+  tell(subscriber: Subscriber<unknown>): void {
     if (this.state === 'failed') {
       this.wasHeard ||= !subscriber.closed;
       return subscriber.error(this.error);

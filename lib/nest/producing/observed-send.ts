@@ -1,21 +1,35 @@
+import { types } from 'node:util';
 import type { SendObserver } from '../../client/internal.js';
+import { reasonOf } from '../../codec/printable.js';
 import type { AmqpOperation } from '../amqp.instrumentation.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 
-/** Tells the runtime's instrumentation of a send, and returns the observer to send it with. */
+/** Tells the runtime's instrumentation of a send, and returns the observer to send it with. Its failures are only logged. */
 export function observed(
-  { options, current }: AmqpRuntime,
+  { options, current, reporter }: AmqpRuntime,
   operation: Omit<AmqpOperation, 'dialect'>,
   observer: SendObserver,
 ): SendObserver {
-  const end = options.instrumentation!.onSend({ ...operation, dialect: current?.latestDialect });
+  const onFailure = (failure: unknown): void =>
+    reporter.write('error', `The instrumentation of a send failed: ${reasonOf(failure)}`, failure);
+  const harmlessly = <Result>(call: () => Result): Result | undefined => {
+    try {
+      const result = call();
+      if (!types.isPromise(result)) return result;
+      result.catch(onFailure);
+    } catch (failure) {
+      onFailure(failure);
+    }
+    return undefined;
+  };
+  const end = harmlessly(() => options.instrumentation!.onSend({ ...operation, dialect: current?.latestDialect }));
   return {
     resolve() {
-      end();
+      harmlessly(() => end?.());
       observer.resolve();
     },
     reject(error) {
-      end(error);
+      harmlessly(() => end?.(error));
       observer.reject(error);
     },
   };

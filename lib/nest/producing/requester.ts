@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import type { WritePacket } from '@nestjs/microservices';
 import {
   ClosedError,
@@ -12,9 +11,11 @@ import {
   type Sender,
 } from '../../client/index.js';
 import type { PendingSend, SendObserver } from '../../client/internal.js';
+import { DecodeError } from '../../codec/errors.js';
 import { idText } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { decodePayload } from '../../payload/payload-decoder.js';
+import { inCleanContext, inPresentContext } from '../../timing/async-context.js';
 import { Expiring } from '../../timing/deadlines.js';
 import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
 import { destinationOf, type Place } from '../address-book.js';
@@ -26,6 +27,12 @@ const REPLY_PREFETCH = 1000;
 const FLAGS = Object.values(ReplyFlag);
 /** Ends the send of a request that was given up, or that is to go again with another reply address. */
 const CALLED_OFF = new ClosedError('The request was called off');
+
+/** A request as it goes out on one subscription, in memory of its own. */
+export interface PreparedRequest {
+  id: string;
+  outgoing: Outgoing;
+}
 
 /** A request, from its subscription until its last reply. */
 class Request extends Expiring implements SendObserver {
@@ -54,7 +61,7 @@ class Request extends Expiring implements SendObserver {
 
   reject(error: unknown): void {
     this.unconfirmed = undefined;
-    if (error !== CALLED_OFF) this.requester.end(this, { err: error });
+    if (error !== CALLED_OFF) this.requester.fail(this, error);
   }
 
   onDeadline(): void {
@@ -106,11 +113,9 @@ export class Requester {
   request(
     pattern: string,
     place: Place,
-    encode: (id: string) => Outgoing,
+    { id: ownId, outgoing }: PreparedRequest,
     callback: (packet: WritePacket) => void,
   ): () => void {
-    const ownId = randomUUID();
-    const outgoing = encode(ownId);
     const { message, options } = outgoing;
     message.messageId ??= ownId;
     if (place.hasEnvelope) message.correlationId = ownId;
@@ -124,7 +129,7 @@ export class Requester {
       place,
       outgoing,
       options?.timeout ?? this.runtime.options.requestTimeout ?? 30_000,
-      callback,
+      inPresentContext(callback),
     );
     this.connection.withDefaults(message);
     if (this.runtime.options.instrumentation) {
@@ -141,6 +146,11 @@ export class Requester {
     return () => this.end(request, undefined);
   }
 
+  /** Nest's observer takes a falsy error for no error, and a deserializer can throw one. */
+  fail(request: Request, error: unknown): void {
+    this.end(request, { err: error || new DecodeError(`A reply to ${quoted(request.pattern)} could not be read`) });
+  }
+
   /** Forgets a request, with a last word for its caller. One that has not gone out by now never will. */
   end(request: Request, packet: WritePacket | undefined): void {
     if (this.pending.get(request.id) !== request) return;
@@ -149,7 +159,9 @@ export class Requester {
     const { unconfirmed } = request;
     if (unconfirmed && !unconfirmed.send.isInFlight) unconfirmed.sender.cancel(unconfirmed.send, CALLED_OFF);
     if (packet) request.callback(packet);
-    if (this.pending.size === 0) this.idle?.resolve();
+    if (this.pending.size > 0 || !this.idle) return;
+    this.idle.resolve();
+    this.idle = undefined;
   }
 
   /** An old Map's discarded tables keep every later request alive until a full garbage collection, so it is kept young. */
@@ -215,7 +227,7 @@ export class Requester {
       const value = isEmpty ? undefined : decodePayload(message, this.runtime.options.maxMessageSize);
       this.pass(request, field === 'err' ? { err: value } : { response: value }, field === 'err', isLast);
     } catch (error) {
-      if (request) this.end(request, { err: error });
+      if (request) this.fail(request, error);
       else this.runtime.reporter.report({ error, scope: 'decode', action: 'none' });
     }
   }
@@ -236,8 +248,8 @@ export class Requester {
       );
     };
     request.reading = (request.reading ?? Promise.resolve())
-      .then(read)
-      .catch((err: unknown) => this.end(request, { err }));
+      .then(() => inCleanContext(read))
+      .catch((error: unknown) => this.fail(request, error));
   }
 
   private pass(request: Request, packet: Packet, isError: boolean, isLast: boolean): void {

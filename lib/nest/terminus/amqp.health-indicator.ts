@@ -12,7 +12,7 @@ export type AmqpHealthResult = Record<
   { status: 'up' | 'down'; connection: string; message?: string; detached?: string[] }
 >;
 
-/** Reports a connection of AmqpModule as up only while it is open and every consumer's link is attached. */
+/** Reports a connection of AmqpModule as up only while it is open, every consumer's link is attached, and none has stalled. */
 @Injectable()
 export class AmqpHealthIndicator {
   constructor(@Inject(ModuleRef) private readonly moduleRef: ModuleRef) {}
@@ -28,7 +28,8 @@ export class AmqpHealthIndicator {
     const { ready, connection, error, consumers } = server.health();
     if (ready) return { [key]: { status: 'up', connection } };
     const detached = Object.keys(consumers).filter((pattern) => consumers[pattern].state !== 'open');
-    const message = error ?? consumers[detached[0]]?.error ?? 'The server is not listening';
+    const message =
+      error ?? Object.values(consumers).find((consumer) => consumer.error)?.error ?? 'The server is not listening';
     return { [key]: { status: 'down', connection, message, detached } };
   }
 }

@@ -15,7 +15,6 @@ export function insideTransaction<Result>(scope: TransactionScope, work: () => R
   return storage.run(scope, work);
 }
 
-/** Also for the transport's own work, which would otherwise inherit the transaction of whatever set it off. */
 export function outsideTransaction<Result>(work: () => Result): Result {
   return storage.getStore() === undefined ? work() : storage.run(undefined, work);
 }

@@ -1,13 +1,12 @@
-import {
-  TransactionError,
-  TransactionRolledBackError,
-  type Delivery,
-  type SendOptions,
-  type Transaction,
-} from '../../client/index.js';
+import { TransactionError, TransactionRolledBackError, type Delivery } from '../../client/index.js';
 import type { SendObserver } from '../../client/internal.js';
 import { reasonOf } from '../../codec/printable.js';
+import { afterMicrotasks } from '../../timing/clock.js';
+import { finishesWithin, ignore } from '../../timing/waiting.js';
+import type { Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
+import type { Outgoing } from '../packets.js';
+import { insideTransaction } from './current-transaction.js';
 
 /** Options of `@AmqpTransactional` and `client.transaction`. */
 export interface TransactionOptions {
@@ -18,84 +17,103 @@ export interface TransactionOptions {
   mode?: 'broker' | 'deferred';
 }
 
-/** Sends one message, or throws. */
-export type Transmit = (observer: SendObserver, options: SendOptions | undefined) => void;
+/** An event that is emitted in a transaction. */
+export interface Output extends Outgoing {
+  place: Place;
+}
 
-/** The emits and replies of one transactional run. */
-export class TransactionScope {
+const OUTSIDE = 'To send it on its own, use client.outsideTransaction().';
+/** How long work that has failed may go on emitting. What it emits meanwhile is rolled back without an error of its own. */
+const LINGER_AFTER_FAILURE = 1000;
+
+/** The emits of one transactional run. A subclass for each mode says how they are sent and committed. */
+export abstract class TransactionScope {
   private isOpen = true;
-  private failure: { cause: unknown } | undefined = undefined;
-  private readonly held: [Transmit, SendOptions | undefined][] = [];
+  private submitted = 0;
+  private rollbackReason: { cause: unknown } | undefined = undefined;
+  /** Nested transactions that are under way. */
+  private readonly joined = new Set<Promise<void>>();
 
-  /** Without a transaction it is deferred. */
-  private constructor(
-    private readonly runtime: AmqpRuntime,
-    private readonly transaction: Transaction | undefined,
-  ) {}
-
-  static async begin(runtime: AmqpRuntime, { mode }: TransactionOptions): Promise<TransactionScope> {
-    if (mode === 'deferred') return new TransactionScope(runtime, undefined);
-    const transaction = await runtime.connection.beginTransaction();
-    transaction.releasesOnRollback = false;
-    return new TransactionScope(runtime, transaction);
-  }
+  constructor(protected readonly runtime: AmqpRuntime) {}
 
   get hasEnded(): boolean {
     return !this.isOpen;
   }
 
-  /** Takes a message, or throws. A held one counts as sent, so that the work can await it. */
-  submit(runtime: AmqpRuntime, transmit: Transmit, observer: SendObserver, options: SendOptions | undefined): void {
-    const fix = 'To send it on its own, use client.outsideTransaction().';
-    if (!this.isOpen)
+  /** Runs the work, and commits what it emitted together with the inputs. If it throws, nothing is committed. */
+  abstract run<Result>(work: () => Result | Promise<Result>, inputs: readonly Delivery[]): Promise<Result>;
+
+  /** Takes a message, or throws. */
+  submit(runtime: AmqpRuntime, output: Output, observer: SendObserver): void {
+    if (!this.isOpen) {
       throw new TransactionError(
-        `A message was emitted after its transaction had ended. Await it, or emit it sooner. ${fix}`,
+        `A message was emitted after its transaction had ended. Await it, or emit it sooner. ${OUTSIDE}`,
       );
+    }
     if (runtime !== this.runtime) {
       throw new TransactionError(
-        `A client of another connection ("${runtime.name}") cannot emit in this transaction. Use the one from @InjectAmqpClient(). ${fix}`,
+        `A client of another connection ("${runtime.name}") cannot emit in this transaction. Use the one from @InjectAmqpClient(). ${OUTSIDE}`,
       );
     }
-    if (this.transaction) return transmit(observer, { ...options, transaction: this.transaction });
-    if (this.held.length >= runtime.options.maxBufferedMessages)
-      throw new TransactionError('A deferred transaction holds more than maxBufferedMessages');
-    this.held.push([transmit, options]);
-    observer.resolve();
+    this.submitted++;
+    this.add(output, observer);
   }
 
-  /** Makes the commit fail, because a message could not be sent. Returns false if it is too late for that. */
-  markRollbackOnly(cause: unknown): boolean {
-    if (this.isOpen) this.failure ??= { cause };
-    return this.isOpen || this.transaction?.state === 'ending';
-  }
-
-  /** In a broker transaction the inputs are accepted with it. They join last, so a failure leaves them untouched. */
-  async commit(inputs: readonly Delivery[]): Promise<void> {
-    const { transaction } = this;
+  /** Runs work as part of this transaction. What it emitted cannot be taken back alone, so if it throws, nothing commits. */
+  async join<Result>(work: () => Result | Promise<Result>): Promise<Result> {
+    this.submitted++;
+    const result = (async () => work())();
+    const ended = result.then(ignore, (error: unknown) => void this.markRollbackOnly(error));
+    this.joined.add(ended);
     try {
-      await transaction?.whenSent();
-      this.isOpen = false;
-      const lost = inputs.find((input) => input.isLost);
-      const cause = this.failure?.cause ?? lost?.lostError();
-      if (cause !== undefined)
-        throw new TransactionRolledBackError(`The transaction was rolled back: ${reasonOf(cause)}`, { cause });
-      transaction?.throwIfRollbackOnly();
-      for (const input of inputs) transaction?.enlist(input);
+      return await result;
+    } finally {
+      this.joined.delete(ended);
+    }
+  }
+
+  /** Makes the commit fail. Returns false if it is too late for that. */
+  markRollbackOnly(cause: unknown): boolean {
+    if (this.isOpen) this.rollbackReason ??= { cause };
+    return this.isOpen;
+  }
+
+  protected abstract add(output: Output, observer: SendObserver): void;
+
+  /** Resolves when each emit so far has told its subscribers how it went. */
+  protected abstract whenEmitsAreDone(): Promise<void>;
+
+  /** Runs the work and all that follows from its emits, and ends the scope. Throws unless it may be committed. */
+  protected async perform<Result>(work: () => Result | Promise<Result>, inputs: readonly Delivery[]): Promise<Result> {
+    let result: Result;
+    try {
+      this.requireCommittable(inputs);
+      result = await insideTransaction(this, work);
     } catch (error) {
-      await this.rollback();
+      await finishesWithin(this.whenQuiet(), { timeout: LINGER_AFTER_FAILURE });
+      this.isOpen = false;
       throw error;
     }
-    if (transaction) return transaction.commit();
-    const sends = this.held
-      .splice(0)
-      .map(([transmit, options]) => new Promise((resolve, reject) => transmit({ resolve, reject }, options)));
-    const failed = (await Promise.allSettled(sends)).find((result) => result.status === 'rejected');
-    if (failed) throw failed.reason;
+    await this.whenQuiet();
+    this.requireCommittable(inputs);
+    return result;
   }
 
-  async rollback(): Promise<void> {
+  /** An emit that nobody awaits may lead to another, by a subscriber or a promise. All of them are part of the work. */
+  private async whenQuiet(): Promise<void> {
+    for (let seen = -1; seen !== this.submitted && this.isOpen;) {
+      seen = this.submitted;
+      await Promise.all([this.whenEmitsAreDone(), ...this.joined]);
+      await new Promise<void>(afterMicrotasks);
+    }
     this.isOpen = false;
-    this.held.length = 0;
-    if (this.transaction?.state === 'active') await this.transaction.rollback();
+  }
+
+  private requireCommittable(inputs: readonly Delivery[]): void {
+    // A lost input is delivered again, so committing the rest would double the work.
+    const lost = inputs.find((input) => input.isLost);
+    const reason = this.rollbackReason ?? (lost && { cause: lost.lostError() });
+    if (reason)
+      throw new TransactionRolledBackError(`The transaction was rolled back: ${reasonOf(reason.cause)}`, reason);
   }
 }

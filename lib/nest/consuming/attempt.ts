@@ -1,0 +1,114 @@
+import { RequestContextHost } from '@nestjs/microservices/context/request-context-host.js';
+import { cleanContext, inCleanContext } from '../../timing/async-context.js';
+import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
+import { turns } from '../../timing/turns.js';
+import { conclude } from './conclusion.js';
+import type { HandlingLink } from './consumer-link.js';
+import type { Handler } from './handler.js';
+import { Invocation } from './invocation.js';
+import type { Job } from './job.js';
+import { Reply } from './reply.js';
+import type { Route } from './route.js';
+
+/** One try of a pattern's handlers at a message or a batch. It takes up one place of the concurrency until they end. */
+export class Attempt {
+  readonly invocations: Invocation[];
+  /** When the stall watch first saw it. */
+  watchedSince: number | undefined = undefined;
+  rosterIndex = -1;
+  private graceTimer: Timer | undefined = undefined;
+  /** Gives several handlers of one event one request scope. */
+  private host: object | undefined = undefined;
+
+  constructor(
+    readonly route: Route,
+    readonly link: HandlingLink,
+    readonly jobs: readonly Job[],
+  ) {
+    const [job] = jobs;
+    for (const each of jobs) each.run(this);
+    this.invocations = (job.unfinished?.handlers ?? route.handlers).map((handler) => this.prepare(job, handler));
+  }
+
+  /** Whether it is among the scheduler's running attempts. */
+  get hasPlace(): boolean {
+    return this.rosterIndex >= 0;
+  }
+
+  start(): void {
+    this.link.jobs.beginWork();
+    if (this.route.isPlain && this.jobs[0].hasPayload) cleanContext().runInAsyncScope(this.runPlainly, this);
+    else void this.runInFull();
+  }
+
+  /** Tells the handlers that the link is gone. If they go on for longer than `grace`, the new link does without them. */
+  onLinkLost(reason: unknown, grace: number): void {
+    if (this.hasPlace) this.graceTimer ??= startTimer(grace, () => this.abandon()).unref();
+    for (const invocation of this.invocations) invocation.onLinkLost(reason);
+  }
+
+  /** Tells the handlers that nobody waits for them any longer. */
+  stop(reason: unknown): void {
+    for (const invocation of this.invocations) invocation.stop(reason);
+    this.abandon();
+  }
+
+  private prepare(job: Job, handler: Handler): Invocation {
+    const { route, link } = this;
+    const batch = route.flow.batch && this.jobs;
+    if (!job.essentials!.replyTo || batch || handler !== route.handlers[0])
+      return new Invocation(link, job, batch, handler, undefined);
+    job.reply = new Reply(link, job, handler.transactional ? 'held' : route.isPlain ? 'at-once' : 'streamed');
+    return new Invocation(link, job, batch, handler, job.reply);
+  }
+
+  private runPlainly(): void {
+    this.invocations[0].start(this.jobs[0].takePayload(), undefined, this);
+  }
+
+  /** The general form of `runPlainly`, which spends promises that a plain handler does not need. */
+  private async runInFull(): Promise<void> {
+    await Promise.all(this.invocations.map((invocation) => inCleanContext(() => this.invoke(invocation))));
+    this.onEnded();
+  }
+
+  private async invoke(invocation: Invocation): Promise<void> {
+    try {
+      const data = await this.payloadFor(invocation);
+      if (this.invocations.length > 1)
+        this.host ??= RequestContextHost.create(this.route.pattern, data, invocation.context);
+      const call = (): Promise<void> => new Promise((onEnded) => invocation.start(data, this.host, { onEnded }));
+      await this.route.wrap(invocation, call);
+    } catch (error) {
+      invocation.failWith(error);
+    }
+  }
+
+  /** Each handler gets a payload of its own, since an earlier attempt or a sibling may have changed theirs. */
+  private async payloadFor({ batch }: Invocation): Promise<unknown> {
+    const isAtHand = this.jobs.every((job) => job.hasPayload);
+    const payloads = this.jobs.map((job) => (job.hasPayload ? job.takePayload() : this.link.intake.readAgain(job)));
+    if (isAtHand) return batch ? payloads : payloads[0];
+    const read = await Promise.all(payloads);
+    await turns.wait();
+    return batch ? read : read[0];
+  }
+
+  /** Called when all its handlers have ended, and their transaction too. */
+  onEnded(): void {
+    for (const job of this.jobs) conclude(this, job);
+    this.freePlace();
+  }
+
+  private abandon(): void {
+    for (const job of this.jobs) if (job.delivery.isLost) job.lose();
+    this.freePlace();
+  }
+
+  private freePlace(): void {
+    if (!this.hasPlace) return;
+    if (this.graceTimer) stopTimer(this.graceTimer);
+    this.link.jobs.endWork();
+    this.route.scheduler.onAttemptEnded(this);
+  }
+}

@@ -1,0 +1,35 @@
+import type { Connection, Receiver } from '../../client/index.js';
+import type { AmqpRuntime } from '../amqp.runtime.js';
+import type { ErrorReport } from '../errors/error-reporter.js';
+import type { Intake } from './intake.js';
+import type { Job } from './job.js';
+import type { OpenJobs } from './open-jobs.js';
+import type { Settler } from './settler.js';
+
+/** A link on which the application receives, as the parts that work on its messages see it. */
+export interface ConsumerLink {
+  readonly runtime: AmqpRuntime;
+  readonly connection: Connection;
+  readonly receiver: Receiver;
+  readonly jobs: OpenJobs;
+  /** Whether it is shutting down, and so spends no time on waits. */
+  readonly isStopping: boolean;
+}
+
+/** A link whose messages go to handlers. */
+export interface HandlingLink extends ConsumerLink {
+  readonly hasEnvelope: boolean;
+  readonly settler: Settler;
+  readonly intake: Intake;
+}
+
+/** Tells the error hooks, or the log, about a message. `isExpected` is for an error that its caller sees in full. */
+export function reportOn(
+  { runtime }: ConsumerLink,
+  job: Job,
+  report: Pick<ErrorReport, 'error' | 'scope' | 'action' | 'retryIn'>,
+  isExpected = false,
+): void {
+  const about = { pattern: job.pattern, message: job.shownMessage, attempt: job.attemptNumber };
+  runtime.reporter.report({ ...report, ...about }, isExpected);
+}

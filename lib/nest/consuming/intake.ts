@@ -1,0 +1,170 @@
+import { types } from 'node:util';
+import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
+import { jsonWithBigIntegers, quoted } from '../../codec/printable.js';
+import { decodePayload } from '../../payload/payload-decoder.js';
+import { inCleanContext } from '../../timing/async-context.js';
+import { Fifo } from '../../timing/fifo.js';
+import { turns } from '../../timing/turns.js';
+import { ignore } from '../../timing/waiting.js';
+import { replyForUnreadable } from '../errors/error-replies.js';
+import { UnknownSubjectError } from '../errors/outcome.errors.js';
+import { needsPacket, toRequestPacket, type Packet } from '../packets.js';
+import { reportOn, type HandlingLink } from './consumer-link.js';
+import type { Job } from './job.js';
+import { Reply } from './reply.js';
+import type { Route } from './route.js';
+import { deadLetterFor } from './verdict.js';
+
+/** Nest's spelling of a pattern. */
+export type Normalize = (pattern: unknown) => string;
+
+/** Finds the route and the key of each message of a link, in the order they came, and reads their payloads. */
+export class Intake {
+  private readonly bySubject: Map<string, Route>;
+  private readonly withWildcards: Route[];
+  private readonly isOrdered: boolean;
+  /** Messages that take time to read, and all that came after them. */
+  private reading = new Fifo<Job>();
+
+  constructor(
+    private readonly link: HandlingLink,
+    private readonly routes: readonly Route[],
+    private readonly normalize: Normalize,
+  ) {
+    this.bySubject = new Map(routes.map((route) => [route.pattern, route]));
+    this.withWildcards = routes.filter(({ pattern }) => hasWildcards(pattern));
+    this.isOrdered = routes.some(({ flow }) => flow.orderBy);
+  }
+
+  take(job: Job): void {
+    try {
+      job.essentials = job.delivery.readEssentials();
+      const isSlowToRead = this.needsPacket(job) || (this.isOrdered && mayExpand(job));
+      if (!isSlowToRead && this.reading.length === 0)
+        return this.admit(job, this.routeFor(job, job.essentials.subject));
+      this.reading.push(job);
+      if (this.reading.length === 1) void this.readInTurn(this.reading);
+    } catch (error) {
+      this.refuse(job, error);
+    }
+  }
+
+  /** The messages of a new link do not wait for a deserializer that hangs on one of the old. */
+  onLinkLost(): void {
+    this.reading = new Fifo();
+  }
+
+  /** Decodes the payload of a job that is about to run. Returns false if it is refused instead. */
+  preparePayload(job: Job): boolean {
+    try {
+      if (!job.hasPayload && !this.needsPacket(job)) job.keepPayload(this.decode(job));
+      return true;
+    } catch (error) {
+      this.refuse(job, error);
+      return false;
+    }
+  }
+
+  async readAgain(job: Job): Promise<unknown> {
+    return this.needsPacket(job) ? (await this.readPacket(job)).data : this.decode(job);
+  }
+
+  private needsPacket({ delivery, essentials }: Job): boolean {
+    return needsPacket(this.link.runtime, essentials!, this.link.hasEnvelope) && !delivery.isStreamed;
+  }
+
+  private decode({ delivery, essentials }: Job): unknown {
+    return delivery.isStreamed ? delivery.stream : decodePayload(essentials!, this.link.runtime.options.maxMessageSize);
+  }
+
+  private readPacket({ delivery, essentials, pattern }: Job): Promise<Packet> {
+    return toRequestPacket(this.link.runtime, delivery.copyMessage(), essentials!.subject ?? pattern);
+  }
+
+  private async readInTurn(line: Fifo<Job>): Promise<void> {
+    for (let job = line.peek(); job; line.shift(), job = line.peek()) {
+      await turns.wait();
+      try {
+        if (job.state === 'received') await inCleanContext(() => this.read(job));
+      } catch (error) {
+        this.refuse(job, error);
+      }
+    }
+  }
+
+  private async read(job: Job): Promise<void> {
+    const { subject } = job.essentials!;
+    if (!this.needsPacket(job)) return this.admit(job, this.routeFor(job, subject));
+    const { pattern, data } = await this.readPacket(job);
+    job.keepPayload(data);
+    this.admit(job, this.routeFor(job, pattern === undefined || pattern === null ? subject : this.normalize(pattern)));
+  }
+
+  private routeFor(job: Job, subject: string | undefined): Route {
+    const { routes } = this;
+    const takesAll =
+      routes.length === 1 && (routes[0].place.anySubject || subject === undefined) && !this.link.hasEnvelope;
+    const route = takesAll ? routes[0] : (this.bySubject.get(subject!) ?? this.routeByForm(subject));
+    if (!route) {
+      job.pattern = subject ?? '';
+      throw this.unknownSubject(subject);
+    }
+    job.route = route;
+    job.pattern = route.pattern;
+    job.counts = route.counts;
+    route.counts.received++;
+    return route;
+  }
+
+  /** An object pattern in another spelling, or a pattern with wildcards. */
+  private routeByForm(subject: string | undefined): Route | undefined {
+    if (subject === undefined) return undefined;
+    return (
+      this.bySubject.get(this.normalize(subject)) ??
+      this.withWildcards.find(({ pattern }) => matchesTopic(pattern, subject))
+    );
+  }
+
+  private unknownSubject(subject: string | undefined): UnknownSubjectError {
+    const known = this.routes.slice(0, 10).map(({ pattern }) => quoted(pattern));
+    const what = subject === undefined ? 'a message without a subject' : `the subject ${quoted(subject)}`;
+    const where = describeAddress(this.routes[0].place.address);
+    return new UnknownSubjectError(`No handler takes ${what} on ${where}. It has handlers for ${known.join(', ')}`);
+  }
+
+  private admit(job: Job, { flow: { orderBy } }: Route): void {
+    if (orderBy) {
+      const payload = job.hasPayload ? job.takePayload() : this.decode(job);
+      job.key = toKey(orderBy(payload, job.shownMessage ?? job.delivery.copyMessage()));
+      job.keepPayload(payload);
+    }
+    // A payload that may be far larger than its message is not kept while that waits.
+    if (mayExpand(job)) job.takePayload();
+    job.admit();
+  }
+
+  /** Trying again cannot help a message that cannot be read or routed. */
+  private refuse(job: Job, error: unknown): void {
+    if (!job.isIdle) return;
+    job.counts.failed++;
+    reportOn(this.link, job, { error, scope: 'decode', action: 'dead-letter' });
+    if (job.essentials?.replyTo) {
+      const reply = new Reply(this.link, job, 'at-once');
+      reply.fail(replyForUnreadable(error));
+      reply.send(ignore);
+    }
+    this.link.settler.settle(job, deadLetterFor(error));
+  }
+}
+
+function mayExpand({ essentials, delivery }: Job): boolean {
+  return essentials!.contentEncoding !== undefined && !delivery.isStreamed;
+}
+
+/** Objects with the same content are one key. */
+function toKey(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null) return value ?? undefined;
+  // A key is not awaited, and the failure of one that is a promise must not end the process.
+  if (types.isPromise(value)) value.catch(ignore);
+  return jsonWithBigIntegers(value);
+}

@@ -1,0 +1,73 @@
+import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
+import { Fifo } from '../../timing/fifo.js';
+import type { Job } from './job.js';
+import { identityOf } from './returning-messages.js';
+
+/** How long a key waits for a message that is to be tried again by being delivered again. */
+const RETURN_WITHIN = 5000;
+
+interface Line {
+  /** The job whose turn it is. */
+  first: Job;
+  behind: Fifo<Job>;
+  /** Set while `first` is on its way through the broker. */
+  awaited: { identity: string; timer: Timer | undefined } | undefined;
+}
+
+/** Lets the messages of each key go one at a time, in the order they came. */
+export class KeyOrder {
+  private readonly lines = new Map<unknown, Line>();
+
+  /** `onTurn` gets each job when its turn has come. */
+  constructor(private readonly onTurn: (job: Job) => void) {}
+
+  /** The jobs that others wait behind. */
+  get blockers(): Job[] {
+    return [...this.lines.values()].filter(({ behind }) => behind.length > 0).map(({ first }) => first);
+  }
+
+  enter(job: Job): void {
+    const line = this.lines.get(job.key);
+    if (!line) this.lines.set(job.key, { first: job, behind: new Fifo(), awaited: undefined });
+    else if (line.awaited && line.awaited.identity === identityOf(job.delivery)) this.giveTurnTo(line, job);
+    else return line.behind.push(job);
+    this.onTurn(job);
+  }
+
+  /** Passes the turn on, if it was this job's. */
+  leave(job: Job): void {
+    const line = this.lines.get(job.key);
+    if (line?.first !== job) return;
+    if (line.awaited && job.state === 'done')
+      line.awaited.timer ??= startTimer(RETURN_WITHIN, () => this.passOn(line)).unref();
+    else this.passOn(line);
+  }
+
+  /** Keeps the turn of a job that is about to be given back, for when it comes again. */
+  awaitReturnOf(job: Job): void {
+    const line = this.lines.get(job.key);
+    if (line?.first === job) line.awaited = { identity: identityOf(job.delivery), timer: undefined };
+  }
+
+  /** Forgets the jobs that have stopped waiting. */
+  prune(): void {
+    for (const { behind } of this.lines.values()) behind.retain((job) => job.state === 'waiting');
+  }
+
+  private passOn(line: Line): void {
+    let next = line.behind.shift();
+    while (next && next.state !== 'waiting') next = line.behind.shift();
+    if (!next) {
+      stopTimer(line.awaited?.timer);
+      return void this.lines.delete(line.first.key);
+    }
+    this.giveTurnTo(line, next);
+    this.onTurn(next);
+  }
+
+  private giveTurnTo(line: Line, job: Job): void {
+    stopTimer(line.awaited?.timer);
+    line.awaited = undefined;
+    line.first = job;
+  }
+}

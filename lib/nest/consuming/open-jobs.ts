@@ -1,0 +1,52 @@
+import type { Delivery } from '../../client/index.js';
+import { Roster } from '../../timing/roster.js';
+import { deferred, type Deferred } from '../../timing/waiting.js';
+import { Job, type JobOwner, type JobState, type PatternCounts } from './job.js';
+
+/** The messages of one link that are not over, and whether shutdown has anything left to wait for. */
+export class OpenJobs implements JobOwner {
+  private readonly roster = new Roster<Job>();
+  /** Jobs that are not parked, and attempts and replies that are under way, which can outlast their jobs. */
+  private busy = 0;
+  private idle: Deferred<void> | undefined = undefined;
+
+  constructor(private readonly listener?: JobOwner) {}
+
+  get size(): number {
+    return this.roster.size;
+  }
+
+  /** A copy, in no particular order. */
+  get all(): Job[] {
+    return this.roster.all;
+  }
+
+  open(delivery: Delivery, pattern: string, counts: PatternCounts): Job {
+    const job = new Job(delivery, this, pattern, counts);
+    this.roster.add(job);
+    this.beginWork();
+    return job;
+  }
+
+  onTransition(job: Job, from: JobState): void {
+    const { isOver } = job;
+    if (isOver) this.roster.delete(job);
+    if (from === 'parked') this.beginWork();
+    if (isOver || job.state === 'parked') this.endWork();
+    this.listener?.onTransition(job, from);
+  }
+
+  beginWork(): void {
+    this.busy++;
+  }
+
+  endWork(): void {
+    if (--this.busy > 0 || !this.idle) return;
+    this.idle.resolve();
+    this.idle = undefined;
+  }
+
+  whenIdle(): Promise<void> {
+    return this.busy === 0 ? Promise.resolve() : (this.idle ??= deferred()).promise;
+  }
+}

@@ -1,0 +1,56 @@
+import { createHash } from 'node:crypto';
+import type { Delivery } from '../../client/index.js';
+import { idText } from '../../codec/message.js';
+import { tryReading } from '../../codec/printable.js';
+
+const MAX_REMEMBERED = 10_000;
+const MAX_IDENTITY_LENGTH = 128;
+
+/** Tells a message from others when it comes again. Messages without an id cannot be told apart, and share one. */
+export function identityOf(delivery: Delivery): string {
+  const id = idText(tryReading(() => delivery.readMessageId()));
+  return id.length > MAX_IDENTITY_LENGTH ? createHash('sha256').update(id).digest('base64') : id;
+}
+
+/** A note for each of the latest messages that were given back. */
+export class ReturnNotes<Note> {
+  private readonly notes = new Map<string, Note>();
+
+  get(identity: string): Note | undefined {
+    return this.notes.get(identity);
+  }
+
+  set(identity: string, note: Note): void {
+    if (this.notes.size >= MAX_REMEMBERED) this.notes.clear();
+    this.notes.set(identity, note);
+  }
+
+  delete(identity: string): void {
+    this.notes.delete(identity);
+  }
+}
+
+/** A streamed body is tried again by being delivered again. This counts those attempts, as not every broker does. */
+export class StreamAttempts {
+  private readonly made = new ReturnNotes<number>();
+  /** Fixed when first asked for, since a delivery's own attempt must not add to it. */
+  private readonly ofDelivery = new WeakMap<Delivery, number>();
+
+  before(delivery: Delivery): number {
+    if (!this.ofDelivery.has(delivery)) {
+      const countedByBroker = tryReading(() => delivery.readHeader().deliveryCount) ?? 0;
+      this.ofDelivery.set(delivery, Math.max(countedByBroker, this.made.get(identityOf(delivery)) ?? 0));
+    }
+    return this.ofDelivery.get(delivery)!;
+  }
+
+  onRetry(delivery: Delivery): void {
+    this.made.set(identityOf(delivery), this.before(delivery) + 1);
+  }
+
+  /** Another message with the same id starts from one again. */
+  onLastAttempt(delivery: Delivery): void {
+    this.before(delivery);
+    this.made.delete(identityOf(delivery));
+  }
+}

@@ -1,0 +1,40 @@
+import { randomUUID } from 'node:crypto';
+import type { Outgoing } from '../packets.js';
+import type { PreparedRequest } from './requester.js';
+
+/** A request as it was when `send` was called. It goes out later, once for each subscription. */
+export class FixedRequest {
+  private first: PreparedRequest | undefined = undefined;
+  private failure: { error: unknown } | undefined = undefined;
+  private wasTaken = false;
+
+  /** `encode` makes the message for an id. With `hasIdInBody` it has to be called for each subscription. */
+  constructor(
+    private readonly encode: (id: string) => Outgoing,
+    private readonly hasIdInBody: () => boolean,
+  ) {
+    try {
+      this.first = this.prepare();
+    } catch (error) {
+      this.failure = { error };
+    }
+  }
+
+  /** The request for one subscription. Throws what encoding it threw. */
+  take(): PreparedRequest {
+    if (this.failure) throw this.failure.error;
+    if (this.wasTaken && this.hasIdInBody()) return this.prepare();
+    const { id, outgoing } = this.first!;
+    const request = {
+      id: this.wasTaken ? randomUUID() : id,
+      outgoing: { ...outgoing, message: { ...outgoing.message } },
+    };
+    this.wasTaken = true;
+    return request;
+  }
+
+  private prepare(): PreparedRequest {
+    const id = randomUUID();
+    return { id, outgoing: this.encode(id) };
+  }
+}

@@ -1,0 +1,35 @@
+import type { Delivery, Transaction } from '../../client/index.js';
+import type { SendObserver } from '../../client/internal.js';
+import { TransactionScope, type Output } from './transaction-scope.js';
+
+/** The mode `broker`: emits go out at once, as the work of an AMQP transaction. */
+export class BrokerScope extends TransactionScope {
+  /** Set before the work runs. */
+  private transaction!: Transaction;
+
+  /** The inputs join last, so that after a failure they are simply unsettled, on every broker. */
+  async run<Result>(work: () => Result | Promise<Result>, inputs: readonly Delivery[]): Promise<Result> {
+    const transaction = (this.transaction = await this.runtime.connection.beginTransaction());
+    transaction.releasesOnRollback = false;
+    let result: Result;
+    try {
+      result = await this.perform(work, inputs);
+      transaction.throwIfRollbackOnly();
+      for (const input of inputs) transaction.enlist(input);
+    } catch (error) {
+      await transaction.rollback();
+      throw error;
+    }
+    await transaction.commit();
+    return result;
+  }
+
+  protected add({ place, message, options }: Output, observer: SendObserver): void {
+    const sender = this.runtime.connection.senderTo(place.address, place.key);
+    sender.dispatch(message, observer, { ...options, transaction: this.transaction });
+  }
+
+  protected whenEmitsAreDone(): Promise<void> {
+    return this.transaction.whenSent();
+  }
+}
