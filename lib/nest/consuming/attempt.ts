@@ -43,8 +43,8 @@ export class Attempt {
 
   /** Tells the handlers that the link is gone. If they go on for longer than `grace`, the new link does without them. */
   onLinkLost(reason: unknown, grace: number): void {
-    if (this.hasPlace) this.graceTimer ??= startTimer(grace, () => this.abandon()).unref();
-    for (const invocation of this.invocations) invocation.onLinkLost(reason);
+    if (this.hasPlace) this.graceTimer ??= startTimer(grace, () => this.endGrace(reason)).unref();
+    for (const invocation of this.invocations) invocation.abort(reason);
   }
 
   /** Tells the handlers that nobody waits for them any longer. */
@@ -98,6 +98,12 @@ export class Attempt {
   onEnded(): void {
     for (const job of this.jobs) conclude(this, job);
     this.freePlace();
+  }
+
+  /** An event handler runs to its end. A request is answered by its next delivery, so its Observable is stopped. */
+  private endGrace(reason: unknown): void {
+    for (const invocation of this.invocations) if (!invocation.handler.isEvent) invocation.stop(reason);
+    this.abandon();
   }
 
   private abandon(): void {

@@ -101,12 +101,6 @@ export class Invocation extends Expiring implements Handling {
     return this.link.settler.settleByHand(jobs, verdict);
   }
 
-  /** An event handler runs to its end. A request will be answered by its next delivery, so its Observable is stopped. */
-  onLinkLost(reason: unknown): void {
-    if (this.handler.isEvent) this.abort(reason);
-    else this.stop(reason);
-  }
-
   /** Fires the signal and unsubscribes from an Observable, which has then not done its work. */
   stop(reason: unknown): void {
     this.abort(reason);
@@ -122,7 +116,7 @@ export class Invocation extends Expiring implements Handling {
     this.leave();
   }
 
-  private abort(reason: unknown): void {
+  abort(reason: unknown): void {
     this.abortReason ??= reason;
     this.controller?.abort(this.abortReason);
   }

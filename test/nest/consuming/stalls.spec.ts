@@ -1,0 +1,149 @@
+import { expect, test } from '@jest/globals';
+import { mergeMap } from 'rxjs';
+import { AmqpConsumer, ConsumerStalledError, ManualSettlement, Retry } from '../../../lib/index.js';
+import { done, onEvent, startApp, startClient } from '../../support/app.js';
+import { json, put, startBroker } from '../../support/broker.js';
+import { deferred, Log, range } from '../../support/events.js';
+
+const hang = () => new Promise(() => {});
+const QUICK = { stallTimeout: 20, shutdownTimeout: 10 };
+const isStall = ({ error }) => error instanceof ConsumerStalledError;
+
+test.each([
+  ['a key', [onEvent('p', hang, AmqpConsumer({ orderBy: () => 'k' }))], {}, 'wait for their key'],
+  ['a deserializer', [onEvent('p', () => {})], { deserializer: { deserialize: hang } }, 'a deserializer'],
+  [
+    'unsettled messages',
+    [onEvent('p', () => {}, ManualSettlement(), AmqpConsumer({ prefetch: 2 }))],
+    {},
+    'has not settled',
+  ],
+  [
+    'a dead letter',
+    [onEvent('p', () => JSON.parse('{'))],
+    { prefetch: 2, deadLetter: '/queues/temporary.no' },
+    'a settlement',
+  ],
+])('a pattern that %s holds up is reported with that cause', async (_, handlers, options, cause) => {
+  const broker = await startBroker();
+  await put(broker.url, 'p', json(1), json(2));
+  const { errors } = await startApp(broker.url, handlers, { ...QUICK, ...options });
+  await expect(
+    errors.find((event) => isStall(event) && (event.error as Error).message.includes(cause)),
+  ).resolves.toMatchObject({ pattern: 'p' });
+});
+
+test('health and status show a stall for as long as it lasts', async () => {
+  const [broker, gate, statuses] = [await startBroker(), deferred(), new Log()];
+  const { server, client } = await startApp(
+    broker.url,
+    [onEvent('p', () => gate.promise, AmqpConsumer({ concurrency: 1 }))],
+    QUICK,
+  );
+  server.status.subscribe((status) =>
+    statuses.add([status, server.health().ready, server.health().consumers.p.stalled]),
+  );
+  client.emit('p', 1);
+  await statuses.count(2);
+  gate.resolve();
+  expect(await statuses.count(3)).toEqual([
+    ['connected', true, undefined],
+    ['stalled', false, true],
+    ['connected', true, undefined],
+  ]);
+});
+
+test('a wait for a retry is no stall', async () => {
+  const broker = await startBroker();
+  const handle = (_, context) => context.getAttempt() === 1 && Promise.reject(new Error('once'));
+  const handler = onEvent('p', handle, AmqpConsumer({ prefetch: 1 }), Retry({ delay: 1000 }));
+  const { errors } = await startApp(broker.url, [handler], { stallTimeout: 200 });
+  await broker.deliver('p', 1);
+  expect(errors.items.filter(isStall)).toEqual([]);
+});
+
+test.each([
+  ['a handler', { concurrency: 1 }, {}],
+  ['a key', { orderBy: () => 'k' }, {}],
+  ['a deserializer', {}, { isInDeserializer: true }],
+])('a new link does not wait for %s that hangs on the old one', async (_, consumer, { isInDeserializer }: any) => {
+  const [broker, calls] = [await startBroker(), new Log()];
+  const hangOnce = (data) => (calls.add(data), calls.items.length === 1 ? hang() : { data });
+  const options = isInDeserializer ? { deserializer: { deserialize: hangOnce } } : {};
+  await startApp(broker.url, [onEvent('p', isInDeserializer ? () => {} : hangOnce, AmqpConsumer(consumer))], {
+    ...QUICK,
+    ...options,
+  });
+  const fate = broker.deliver('p', 1);
+  await calls.count(1);
+  broker.disconnectAll();
+  expect(await fate).toBe('accepted');
+});
+
+test('a redelivery waits for the handler of its key that is still running', async () => {
+  const [broker, events, gate] = [await startBroker(), new Log(), deferred()];
+  const handle = async () => (events.add('start'), await gate.promise, events.add('end'));
+  const { client } = await startApp(broker.url, [
+    onEvent('p', handle, AmqpConsumer({ orderBy: () => 'k' })),
+    onEvent('marker', events.add),
+  ]);
+  const fate = broker.deliver('p', 1);
+  await events.count(1);
+  broker.disconnectAll();
+  await done(client.emit('marker', 'reconnected'));
+  await events.count(2);
+  gate.resolve();
+  await fate;
+  expect(events.items).toEqual(['start', 'reconnected', 'end', 'start', 'end']);
+});
+
+test("closing the module's client is reported, since it stops the server", async () => {
+  const { client, errors } = await startApp((await startBroker()).url, [onEvent('p', () => {})]);
+  await client.close();
+  expect(await errors.find(isStall)).toMatchObject({ pattern: 'p' });
+});
+
+test("the server goes on when the module's client is opened again", async () => {
+  const broker = await startBroker();
+  const { client } = await startApp(broker.url, [onEvent('p', () => {})]);
+  await client.close();
+  await client.connect();
+  expect(await broker.deliver('p', 1)).toBe('accepted');
+});
+
+test('an observer that settles nothing is reported', async () => {
+  const [broker, errors] = [await startBroker(), new Log()];
+  await put(broker.url, 'q', json(1));
+  startClient(broker.url, { ...QUICK, errorHooks: [{ onError: errors.add }] })
+    .observe('q', { prefetch: 1 })
+    .subscribe();
+  expect(await errors.find(isStall)).toMatchObject({ pattern: 'q' });
+});
+
+test('a pipeline that accepts what it observes survives a lost connection', async () => {
+  const [broker, seen, cut] = [await startBroker(), new Log(), deferred()];
+  const save = (data) => (seen.add(data), cut.promise);
+  const subscription = startClient(broker.url, { errorHooks: [{ onError() {} }] })
+    .observe('q')
+    .pipe(mergeMap((delivery) => save(delivery.data).then(() => delivery.accept())))
+    .subscribe();
+  const fate = broker.deliver('q', 1);
+  await seen.count(1);
+  broker.disconnectAll();
+  await seen.count(2);
+  cut.resolve();
+  expect([await fate, subscription.closed]).toEqual(['accepted', false]);
+});
+
+test('handlers that hold the event loop let it turn between them', async () => {
+  const [broker, turnsSeen] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', ...range(6).map((n) => json(n)));
+  let turnsOfLoop = 0;
+  const handle = () => {
+    turnsSeen.add(turnsOfLoop);
+    setImmediate(() => turnsOfLoop++);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 15);
+  };
+  await startApp(broker.url, [onEvent('p', handle)]);
+  expect(await turnsSeen.count(6)).toEqual(range(6));
+});

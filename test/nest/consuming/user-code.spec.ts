@@ -1,0 +1,99 @@
+import { expect, test } from '@jest/globals';
+import { BadRequestException } from '@nestjs/common';
+import { RpcException } from '@nestjs/microservices';
+import { Observable } from 'rxjs';
+import { AmqpConsumer, RejectOn, Retry } from '../../../lib/index.js';
+import { createApp, done, onEvent, onRequest, startApp } from '../../support/app.js';
+import { startBroker } from '../../support/broker.js';
+import { failureOf, Log } from '../../support/events.js';
+
+const boom = (): any => {
+  throw new Error('boom');
+};
+const revoked = () => {
+  const { proxy, revoke } = Proxy.revocable({}, {});
+  revoke();
+  return proxy;
+};
+const circular = () => {
+  const problem: any = {};
+  return (problem.self = problem);
+};
+
+const THROWN: [string, () => unknown][] = [
+  ['a validation error with a bigint', () => new BadRequestException([{ minimum: 0n }])],
+  ['a validation error with a circle', () => new BadRequestException([circular()])],
+  ['an RpcException with a bigint', () => new RpcException({ cents: 1n })],
+  ['a revoked proxy', revoked],
+  [
+    'an error whose getters throw',
+    () => Object.defineProperties(new Error(), { message: { get: boom }, stack: { get: boom } }),
+  ],
+  ['an object without a prototype', () => Object.create(null)],
+  ['a symbol', () => Symbol('no')],
+  ['a condition that is no symbol', () => ({ condition: 'é'.repeat(200_000), description: 5 })],
+  [
+    'info whose getter throws',
+    () => ({ condition: 'a:b', info: Object.defineProperty({}, 'x', { get: boom, enumerable: true }) }),
+  ],
+];
+
+test.each(THROWN)('an event that throws %s is dead-lettered', async (_, make) => {
+  const broker = await startBroker();
+  const handle = () => {
+    throw make();
+  };
+  await startApp(broker.url, [onEvent('p', handle, RejectOn(RangeError), Retry({ attempts: 2 }))], { errorHooks: [] });
+  expect(await broker.deliver('p', 1)).toBe('dead-lettered');
+});
+
+test.each(THROWN)('a request that throws %s is answered with an error', async (_, make) => {
+  const { client } = await startApp((await startBroker()).url, [onRequest('p', () => Promise.reject(make()))]);
+  expect(await failureOf(done(client.send('p', 1)))).toMatchObject({ status: 'error' });
+});
+
+test.each([
+  ['throws before it runs the handler', { onProcess: boom }],
+  ['throws after it', { onProcess: (_, run) => run().then(boom) }],
+  ['never runs it', { onProcess: async () => {} }],
+  ['runs it twice', { onProcess: (_, run) => run().then(run) }],
+  ['never ends', { onProcess: (_, run) => new Promise(() => run()) }],
+  ['throws on a send', { onSend: boom }],
+  ['throws after a send', { onSend: () => boom }],
+])('with instrumentation that %s, a request runs once and is answered', async (_, faulty) => {
+  let runs = 0;
+  const instrumentation = { onSend: () => () => {}, onProcess: (_, run) => run(), ...faulty };
+  const { client } = await startApp((await startBroker()).url, [onRequest('p', () => ++runs)], { instrumentation });
+  expect([await done(client.send('p', 1)), runs]).toEqual([1, 1]);
+});
+
+test("a processing hook that throws does not repeat the handler's work", async () => {
+  const [broker, runs] = [await startBroker(), new Log()];
+  const { app, server } = await createApp(broker.url, [onEvent('p', runs.add)]);
+  server.setOnProcessingEndHook(boom);
+  await app.listen();
+  expect([await broker.deliver('p', 1), runs.items]).toEqual(['accepted', [1]]);
+});
+
+test('a teardown that throws does not keep a timed-out message from being settled', async () => {
+  const broker = await startBroker();
+  await startApp(broker.url, [onEvent('p', () => new Observable(() => boom), AmqpConsumer({ timeout: 5 }))]);
+  expect(await broker.deliver('p', 1)).toBe('dead-lettered');
+});
+
+test('a key may hold a bigint', async () => {
+  const broker = await startBroker();
+  await startApp(broker.url, [onEvent('p', () => {}, AmqpConsumer({ orderBy: () => ({ account: 1n }) }))]);
+  expect(await broker.deliver('p', 1)).toBe('accepted');
+});
+
+test.each([
+  ['its payload', (bytes) => bytes.fill('0')],
+  ['its message', (_, context) => context.getMessage().body.fill('0')],
+])('what a handler does to %s reaches no sibling, retry or dead letter', async (_, wipe) => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  const handle = (bytes, context) => (seen.add(String(bytes)), wipe(bytes, context), boom());
+  await startApp(broker.url, [onEvent('p', handle), onEvent('p', handle)], { deadLetter: { queue: 'parked' } });
+  await broker.deliver('p', Buffer.from('4242'));
+  expect(new Set([...seen.items, String(broker.messages('parked')[0].data)])).toEqual(new Set(['4242']));
+});

@@ -1,0 +1,96 @@
+import { describe, expect, test } from '@jest/globals';
+import { concatMap, from, map } from 'rxjs';
+import { AmqpRecord, AmqpTransactional, Retry, TransactionRolledBackError } from '../../../lib/index.js';
+import { done, onEvent, startApp, startClient } from '../../support/app.js';
+import { startBroker, startProxy } from '../../support/broker.js';
+import { failureOf, range, turn } from '../../support/events.js';
+
+const payloads = (broker, queue) => broker.messages(queue).map(({ data }) => data);
+
+describe.each(['broker', 'deferred'] as const)('in mode %s', (mode) => {
+  async function setUp() {
+    const broker = await startBroker();
+    const client = startClient(broker.url, { errorHooks: [{ onError() {} }] });
+    return { broker, client, transaction: (work) => client.transaction(work, { mode }) };
+  }
+
+  test('an emit that is chained to another is rolled back with it', async () => {
+    const { broker, client, transaction } = await setUp();
+    const fail = () => JSON.parse('{');
+    await failureOf(
+      transaction(() =>
+        done(
+          client.emit('q', 1).pipe(
+            concatMap(() => client.emit('q', 2)),
+            map(fail),
+          ),
+        ),
+      ),
+    );
+    expect(payloads(broker, 'q')).toEqual([]);
+  });
+
+  test('a chain of subscribers that nobody awaits commits whole', async () => {
+    const { broker, client, transaction } = await setUp();
+    await transaction(
+      () =>
+        void from(range(5))
+          .pipe(concatMap((n) => client.emit('q', n)))
+          .subscribe(),
+    );
+    expect(payloads(broker, 'q')).toEqual(range(5));
+  });
+
+  test('a chain of promises that nobody awaits commits whole', async () => {
+    const { broker, client, transaction } = await setUp();
+    const chain = async () => {
+      for (const n of range(5)) await done(client.emit('q', n));
+    };
+    await transaction(() => void chain());
+    expect(payloads(broker, 'q')).toEqual(range(5));
+  });
+
+  test('a nested transaction that throws keeps the outer one from committing', async () => {
+    const { broker, client, transaction } = await setUp();
+    const inner = () => (client.emit('q', 1), Promise.reject(new Error('no')));
+    expect(await failureOf(transaction(() => transaction(inner).catch(() => {})))).toBeInstanceOf(
+      TransactionRolledBackError,
+    );
+    expect(payloads(broker, 'q')).toEqual([]);
+  });
+
+  test('a nested transaction that nobody awaits is waited for', async () => {
+    const { broker, client, transaction } = await setUp();
+    await transaction(() => void transaction(() => turn().then(() => client.emit('q', 1))));
+    expect(payloads(broker, 'q')).toEqual([1]);
+  });
+
+  test('an emit is sent as it was at its call', async () => {
+    const { broker, client, transaction } = await setUp();
+    const [bytes, applicationProperties] = [Buffer.from('old'), { tenant: 'old' }];
+    await transaction(() => {
+      client.emit('q', new AmqpRecord(bytes, { applicationProperties }));
+      bytes.write('new');
+      applicationProperties.tenant = 'new';
+    });
+    expect(broker.messages('q')).toMatchObject([
+      { data: Buffer.from('old'), message: { applicationProperties: { tenant: 'old' } } },
+    ]);
+  });
+});
+
+test('a transaction that cannot be begun spends no attempt', async () => {
+  const broker = await startBroker();
+  const proxy = await startProxy(broker.url);
+  let refusals = 2;
+  proxy.intercept((frame) => {
+    const body = frame.body as any;
+    return body?.state?.kind === 'declared' && refusals-- > 0
+      ? { ...frame, body: { ...body, state: { kind: 'rejected' } } }
+      : frame;
+  });
+  const attempts: number[] = [];
+  const handle = (_, context) => void attempts.push(context.getAttempt());
+  await startApp(proxy.url, [onEvent('p', handle, AmqpTransactional(), Retry({ attempts: 1 }))]);
+  expect([await broker.deliver('p', 1), attempts, refusals < 0]).toEqual(['accepted', [1], true]);
+});
