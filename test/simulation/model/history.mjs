@@ -74,7 +74,8 @@ export class History {
       pattern: this.pattern(message.pattern),
       link: this.links.find((link) => link.name === delivered.link),
       settled: this.first('settled', { delivery: name }),
-      byHand: this.first('settled by hand', { delivery: name }),
+      /** On a log, one that is given back stays here and may be settled again. */
+      byHand: this.all('settled by hand', { delivery: name }).at(-1) ?? NEVER,
       runs: [],
     };
   }
@@ -101,6 +102,7 @@ export class History {
       joined: outputs.filter(({ isJoined }) => isJoined),
       result: ended.result,
       deliveries: (began.deliveries ?? []).map((delivery) => this.deliveries.find((each) => each.name === delivery)),
+      byHand: this.all('settled by hand', { work: name }),
       isDoomed: this.has('doomed', { work: name }),
       /** It was told that its time was up before it ended. */
       isOverdue: timeout.step < ended.step,
@@ -120,10 +122,8 @@ export function hasSucceeded(work, { step } = NEVER) {
   return work.result === 'ok' && work.ended.step < step && !work.isDoomed && work.joined.every(isStored);
 }
 
-/** Whether the application itself had the delivery given back. A streamed body is tried again in that way. */
-export function wasGivenBackOnPurpose({ runs, byHand, pattern }) {
-  const isRetried = (run) => pattern.isStream && (run.result !== 'ok' || mayHaveTimedOut(run) || run.transaction);
-  return (
-    ['release', 'modify'].includes(byHand.action) || runs.some((run) => run.result === 'released' || isRetried(run))
-  );
+/** Whether a run had a delivery given back, by hand or by what it threw. */
+export function gaveBack({ result, byHand }, { name }) {
+  const givesBack = ({ delivery, action }) => delivery === name && (action === 'release' || action === 'modify');
+  return result === 'released' || byHand.some(givesBack);
 }

@@ -1,5 +1,5 @@
 // What becomes of a message.
-import { hasSucceeded, mayHaveTimedOut, NEVER } from './history.mjs';
+import { gaveBack, hasSucceeded, mayHaveTimedOut, NEVER } from './history.mjs';
 
 const DEFAULT_ATTEMPTS = 3;
 
@@ -32,6 +32,15 @@ const deliveriesOf = (history, id) => history.deliveries.filter(({ message }) =>
 const isFinished = (history, id) =>
   isDeadLettered(history, id) || deliveriesOf(history, id).some((delivery) => isHandled(history, delivery));
 
+/** A streamed body cannot be copied, so where no dead-letter route is known it stays, and may hold up the rest. */
+export function isLeftUnsettled(history, { name, isStream, deadLetter }) {
+  const { hasRoute, options } = history.plan.way;
+  const knowsRoute = hasRoute && !(options?.deadLetter && deadLetter);
+  return (
+    isStream && !knowsRoute && history.has('reported', { pattern: name, error: 'UnsupportedError', action: 'hold' })
+  );
+}
+
 export const MESSAGE_CHECKS = {
   'every confirmed message was handled, is dead-lettered or is still queued'(history, expect) {
     const { queued } = history.first('finished');
@@ -56,12 +65,12 @@ export const MESSAGE_CHECKS = {
     if (!history.first('at rest').stats) return;
     for (const { id, pattern: name } of history.plan.messages) {
       if (!history.has('stored', { id })) continue;
-      const { isStream, queue } = history.pattern(name);
-      // The manual names both: a streamed body cannot be copied, and a log does not take a message back.
-      const isHeld = isStream && !history.plan.way.hasRoute && history.has('reported', { error: 'UnsupportedError' });
-      const isSkipped = history.plan.way.isLog && deliveriesOf(history, id).some(wasReleasedByItsHandler);
+      const pattern = history.pattern(name);
       const isQueued = !history.plan.way.isLog && history.first('finished').queued?.includes(id);
-      expect(isHeld || isSkipped || (isFinished(history, id) && !isQueued), `${id} is still in ${queue}`);
+      expect(
+        isLeftUnsettled(history, pattern) || (isFinished(history, id) && !isQueued),
+        `${id} is still in ${pattern.queue}`,
+      );
     }
   },
 
@@ -93,11 +102,12 @@ export const MESSAGE_CHECKS = {
   },
 
   'work that succeeded is not repeated'(history, expect) {
-    for (const { runs } of history.deliveries) {
+    for (const delivery of history.deliveries) {
+      const { runs } = delivery;
       for (const run of runs) {
         // Without outputs, or when they may have come after their timeout, the journal cannot tell that it committed.
         const isUnsure = run.transaction === 'broker' ? run.joined.length === 0 : run.transaction && wasShaken(history);
-        if (!hasSucceeded(run) || mayHaveTimedOut(run) || isUnsure) continue;
+        if (!hasSucceeded(run) || mayHaveTimedOut(run) || gaveBack(run, delivery) || isUnsure) continue;
         const again = runs.find(({ began }) => began.handler === run.began.handler && began.step > run.began.step);
         expect(!again, `${again?.name} repeats ${run.name}`);
       }
@@ -125,7 +135,3 @@ export const MESSAGE_CHECKS = {
 };
 
 const wasShaken = (history) => history.has('fault') || history.has('blocked');
-
-function wasReleasedByItsHandler({ runs, byHand }) {
-  return ['release', 'modify'].includes(byHand.action) || runs.some(({ result }) => result === 'released');
-}

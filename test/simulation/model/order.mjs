@@ -1,5 +1,5 @@
 // When a handler may run.
-import { wasGivenBackOnPurpose } from './history.mjs';
+import { gaveBack } from './history.mjs';
 
 const LONGEST_WAIT_FOR_A_LOST_HANDLER = 5000;
 
@@ -9,7 +9,9 @@ function placeOf(history, delivery) {
     ({ entry, link, delivered }) =>
       entry === delivery.entry && link === delivery.link && delivered.step < delivery.delivered.step,
   );
-  return before && !wasGivenBackOnPurpose(before) ? placeOf(history, before) : delivery.delivered.step;
+  return before && !before.runs.some((run) => gaveBack(run, before))
+    ? placeOf(history, before)
+    : delivery.delivered.step;
 }
 
 /** Whether the transport still has to wait for a run when another begins. */
@@ -65,7 +67,10 @@ export const ORDER_CHECKS = {
       const changes = [...history.all('paused', { queue }), ...history.all('resumed', { queue })];
       const since = history.first('started', { instance: began.instance }).step;
       const last = changes.filter(({ step }) => step > since && step < began.step).sort((a, b) => b.step - a.step)[0];
-      if (last) expect(last.kind === 'resumed', `${name} began after the pause of step ${last.step}`);
+      if (!last) continue;
+      // One that had its place may still be waiting for its turn of the event loop.
+      const hadBegun = history.freeTime(last.time, began.time) <= 0;
+      expect(last.kind === 'resumed' || hadBegun, `${name} began after the pause of step ${last.step}`);
     }
   },
 };

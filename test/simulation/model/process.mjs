@@ -1,5 +1,6 @@
 // What holds for the process as a whole.
 import { earliest, NEVER } from './history.mjs';
+import { isLeftUnsettled } from './messages.mjs';
 
 /** How late a time limit may be kept. */
 const SLACK = 50;
@@ -66,7 +67,7 @@ export const PROCESS_CHECKS = {
     const { stats = {}, transactions = [] } = history.first('at rest');
     expect(transactions.length === 0, `the transaction ${transactions} is still open`);
     for (const [pattern, { running, waiting }] of Object.entries(stats)) {
-      const isHeld = history.pattern(pattern).isStream && history.has('reported', { error: 'UnsupportedError' });
+      const isHeld = isLeftUnsettled(history, history.pattern(pattern));
       expect(running === 0 && (waiting === 0 || isHeld), `${pattern} has ${running} running and ${waiting} waiting`);
     }
   },
