@@ -11,6 +11,7 @@ import {
 import { checkOptions, fixMessage, toNodeAddress, type SendObserver } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
+import { inPresentContext } from '../timing/async-context.js';
 import { budget, finishesWithin, type WaitOptions } from '../timing/waiting.js';
 import { destinationOf, type Place } from './address-book.js';
 import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
@@ -78,7 +79,7 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   /** Sends an event at once. The result completes when the broker has accepted it, and fails if it has not. */
   override emit<Result = void, Input = unknown>(pattern: unknown, data: Input): Observable<Result> {
     const { runtime } = this;
-    const emission = new Emission(runtime.reporter, '');
+    const emission = new Emission(runtime, '');
     const scope = (emission.scope = currentTransaction());
     let observer: SendObserver = emission;
     try {
@@ -120,7 +121,15 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     const result = outsideTransaction(work);
     if (!(result instanceof Observable) || result instanceof Emission) return result;
     // A request goes out when it is subscribed to, which the caller may do later.
-    return new Observable((subscriber) => outsideTransaction(() => result.subscribe(subscriber))) as Result;
+    return new Observable((subscriber) => {
+      // What follows from its result is the caller's work again, and so part of the caller's transaction.
+      const observer = {
+        next: inPresentContext((value) => subscriber.next(value)),
+        error: inPresentContext((error) => subscriber.error(error)),
+        complete: inPresentContext<void>(() => subscriber.complete()),
+      };
+      return outsideTransaction(() => result.subscribe(observer));
+    }) as Result;
   }
 
   /** Receives from a pattern's address, or any other, while subscribed. Settle each delivery: credit follows that. */

@@ -1,4 +1,6 @@
+import { encodeMessage } from '../../codec/message-writer.js';
 import type { Message } from '../../codec/message.js';
+import { tryReading } from '../../codec/printable.js';
 import { inCleanContext } from '../../timing/async-context.js';
 import { bounded, budget } from '../../timing/waiting.js';
 import type { NodeAddress } from '../address.js';
@@ -53,7 +55,11 @@ export class DelayedSends {
       this.bytes -= size;
       options.transaction?.endSend(error);
       if (error === undefined) observer.resolve();
-      else observer.reject(error);
+      else
+        observer.reject(
+          error,
+          tryReading(() => encodeMessage(fixed, keeper.settings)),
+        );
     };
     const work: Promise<void> = inCleanContext(() => this.send(fixed, address, time, options).then(() => end(), end));
     this.underWay.add(work);

@@ -31,7 +31,8 @@ export interface SendOptions extends WaitOptions {
 /** Learns how a send ended, exactly once. It spares the fast path a promise. */
 export interface SendObserver {
   resolve(value: void): void;
-  reject(error: unknown): void;
+  /** `encoded` is the message as it was at the call, if it got that far. */
+  reject(error: unknown, encoded?: Buffer): void;
 }
 
 export interface SendOwner {

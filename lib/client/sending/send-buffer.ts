@@ -130,6 +130,7 @@ export class SendBuffer implements SendOwner {
   /** Ends a send, with success if there is no error. Later calls do nothing. */
   finish(send: PendingSend, error?: unknown): void {
     if (send.isDone) return;
+    const { payload } = send;
     send.isDone = true;
     send.payload = undefined;
     send.cancelDeadline();
@@ -138,7 +139,7 @@ export class SendBuffer implements SendOwner {
     this.pinnedMemory.remove(send);
     if (send.options || error !== undefined) this.release(send, error);
     if (error === undefined) send.observer.resolve();
-    else send.observer.reject(error);
+    else send.observer.reject(error, payload);
     if (this.count === 0 && this.emptied) {
       this.emptied.resolve();
       this.emptied = undefined;

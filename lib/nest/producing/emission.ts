@@ -1,9 +1,11 @@
 import { Observable, type Subscriber } from 'rxjs';
-import type { SendObserver } from '../../client/internal.js';
+import { fixMessage, type SendObserver } from '../../client/internal.js';
+import { decodeMessage } from '../../codec/message-reader.js';
 import type { Message } from '../../codec/message.js';
+import { tryReading } from '../../codec/printable.js';
 import { AsyncContext } from '../../timing/async-context.js';
 import { onMicrotask } from '../../timing/clock.js';
-import type { ErrorReporter } from '../errors/error-reporter.js';
+import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { TransactionScope } from '../transactions/transaction-scope.js';
 
 function subscribe(this: Observable<unknown>, subscriber: Subscriber<unknown>): void {
@@ -35,11 +37,11 @@ export class Emission extends Observable<unknown> implements SendObserver {
   private readonly isFromHook: boolean;
 
   constructor(
-    private readonly reporter: ErrorReporter,
+    private readonly runtime: AmqpRuntime,
     public pattern: string,
   ) {
     super(subscribe);
-    this.isFromHook = reporter.isInHook;
+    this.isFromHook = runtime.reporter.isInHook;
   }
 
   add(subscriber: Subscriber<unknown>): void {
@@ -52,19 +54,29 @@ export class Emission extends Observable<unknown> implements SendObserver {
     this.tellAll();
   }
 
-  reject(error: unknown): void {
+  reject(error: unknown, encoded?: Buffer): void {
     this.state = 'failed';
     this.error = error;
     // In a transaction the failure comes back as that of the commit.
     this.wasHeard = this.scope?.markRollbackOnly(error) ?? false;
+    const message = this.wasHeard ? undefined : this.messageAsEmitted(encoded);
     this.tellAll();
     // It is reported later, so that an emit that fails at once can still be subscribed to.
     onMicrotask(() => {
       if (this.wasHeard) return;
-      const report = { error, scope: 'send', action: 'none', pattern: this.pattern, message: this.message } as const;
-      if (this.isFromHook) this.reporter.log(report);
-      else this.reporter.report(report);
+      const report = { error, scope: 'send', action: 'none', pattern: this.pattern, message } as const;
+      if (this.isFromHook) this.runtime.reporter.log(report);
+      else this.runtime.reporter.report(report);
     });
+  }
+
+  /** A hook may keep the message to send it later, and by then the caller may have reused its Buffer. */
+  private messageAsEmitted(encoded: Buffer | undefined): Message | undefined {
+    const { message, runtime } = this;
+    if (!message) return undefined;
+    const copy = (): Message =>
+      encoded ? decodeMessage(encoded, runtime.options) : fixMessage(message, runtime.options);
+    return tryReading(copy) ?? message;
   }
 
   private tellAll(): void {

@@ -28,9 +28,9 @@ export function observed(
       harmlessly(() => end?.());
       observer.resolve();
     },
-    reject(error) {
+    reject(error, encoded) {
       harmlessly(() => end?.(error));
-      observer.reject(error);
+      observer.reject(error, encoded);
     },
   };
 }

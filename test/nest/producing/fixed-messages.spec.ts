@@ -2,7 +2,7 @@ import { expect, test } from '@jest/globals';
 import { AmqpRecord, TimeoutError } from '../../../lib/index.js';
 import { done, onRequest, startApp, startClient } from '../../support/app.js';
 import { startBroker, startProxy } from '../../support/broker.js';
-import { failureOf } from '../../support/events.js';
+import { failureOf, Log } from '../../support/events.js';
 
 test('a request is sent as it was at the call, on each subscription', async () => {
   const { client } = await startApp((await startBroker()).url, [onRequest('p', (bytes) => String(bytes))]);
@@ -24,4 +24,13 @@ test('a delayed emit has its timeout during an outage', async () => {
   proxy.isRefusing = true;
   const client = startClient(proxy.url, { sendTimeout: 30, errorHooks: [{ onError() {} }] });
   expect(await failureOf(done(client.emit('q', new AmqpRecord(1, { delay: 1000 }))))).toBeInstanceOf(TimeoutError);
+});
+
+test.each([{}, { delay: 1000 }])('a hook gets a failed emit with %j as it was at the call', async (options) => {
+  const [proxy, errors, bytes] = [await startProxy((await startBroker()).url), new Log<any>(), Buffer.from('old')];
+  proxy.isRefusing = true;
+  const client = startClient(proxy.url, { sendTimeout: 30, errorHooks: [{ onError: errors.add }] });
+  client.emit('q', new AmqpRecord(bytes, options));
+  bytes.write('new');
+  expect(String((await errors.find(({ scope }) => scope === 'send')).message.body)).toBe('old');
 });

@@ -1,7 +1,7 @@
 import { describe, expect, test } from '@jest/globals';
 import { concatMap, from, map } from 'rxjs';
 import { AmqpRecord, AmqpTransactional, Retry, TransactionRolledBackError } from '../../../lib/index.js';
-import { done, onEvent, startApp, startClient } from '../../support/app.js';
+import { done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
 import { startBroker, startProxy } from '../../support/broker.js';
 import { failureOf, range, turn } from '../../support/events.js';
 
@@ -27,6 +27,18 @@ describe.each(['broker', 'deferred'] as const)('in mode %s', (mode) => {
         ),
       ),
     );
+    expect(payloads(broker, 'q')).toEqual([]);
+  });
+
+  test('an emit that follows the reply to a request outside the transaction is inside it again', async () => {
+    const { broker, client, transaction } = await setUp();
+    await startApp(broker.url, [onRequest('price', () => 5)]);
+    const work = async () => {
+      const price = client.outsideTransaction(() => client.send('price', null));
+      await done(price.pipe(concatMap((cents) => client.emit('q', cents))));
+      throw new Error('no');
+    };
+    expect((await failureOf(transaction(work))).message).toBe('no');
     expect(payloads(broker, 'q')).toEqual([]);
   });
 
