@@ -160,6 +160,14 @@ export class Job {
     return true;
   }
 
+  /** Has it come again as a new delivery would: for all its handlers, and with all its attempts. */
+  comeAgain(delay: number): boolean {
+    if (!this.backOff(delay)) return false;
+    this.runs = this.falseStarts = 0;
+    this.unfinished = undefined;
+    return true;
+  }
+
   /** Leaves it to its handler, and parks it if that has not settled it in time. */
   hold(within: number, onOverdue: () => void): boolean {
     if (!this.moveTo('held')) return false;

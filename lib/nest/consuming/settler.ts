@@ -94,7 +94,7 @@ export class Settler {
 
   private returnHere(job: Job): undefined {
     const { receiver } = this.link;
-    if (!job.backOff(this.pacer.delayFor(identityOf(job.delivery)))) return;
+    if (!job.comeAgain(this.pacer.delayFor(identityOf(job.delivery)))) return;
     job.counts.released++;
     if (this.link.isStopping) return void job.park();
     // Its body has been read, so it takes a new link, which begins at the first message that is not settled.

@@ -79,6 +79,18 @@ test('a message that is released on a log runs again here', async () => {
   expect([calls.items.length, lines.items.filter((line) => line.includes('released'))]).toEqual([2, []]);
 });
 
+test('a message that is released on a log while a sibling is tried again starts afresh', async () => {
+  const [broker, attempts] = [await startBroker(), new Log()];
+  let releases = 0;
+  const releasing = onEvent('p', () => releases++ === 0 && Promise.reject(new MessageReleased()));
+  const failing = onEvent('p', (_, context) => {
+    attempts.add(context.getAttempt());
+    if (attempts.items.length === 1) throw new Error('no');
+  });
+  await startApp(broker.url, [releasing, failing], { dialect: withSourceTraits({ isLog: true }) });
+  expect([await broker.deliver('p', 1), releases, attempts.items]).toEqual(['accepted', 2, [1, 2, 1]]);
+});
+
 test('the attempts at a streamed body are counted where the broker does not count', async () => {
   const [broker, attempts] = [await startBroker(), new Log()];
   const proxy = await startProxy(broker.url);
