@@ -36,9 +36,8 @@ const isFinished = (history, id) =>
 export function isLeftUnsettled(history, { name, isStream, deadLetter }) {
   const { hasRoute, options } = history.plan.way;
   const knowsRoute = hasRoute && !(options?.deadLetter && deadLetter);
-  return (
-    isStream && !knowsRoute && history.has('reported', { pattern: name, error: 'UnsupportedError', action: 'hold' })
-  );
+  const holds = history.all('reported', { error: 'UnsupportedError', action: 'hold' });
+  return isStream && !knowsRoute && holds.some(({ id }) => history.message(id).pattern === name);
 }
 
 export const MESSAGE_CHECKS = {
@@ -107,9 +106,10 @@ export const MESSAGE_CHECKS = {
       for (const run of runs) {
         // Without outputs, or when they may have come after their timeout, the journal cannot tell that it committed.
         const isUnsure = run.transaction === 'broker' ? run.joined.length === 0 : run.transaction && wasShaken(history);
-        if (!hasSucceeded(run) || mayHaveTimedOut(run) || gaveBack(run, delivery) || isUnsure) continue;
+        if (!hasSucceeded(run) || mayHaveTimedOut(run) || isUnsure) continue;
         const again = runs.find(({ began }) => began.handler === run.began.handler && began.step > run.began.step);
-        expect(!again, `${again?.name} repeats ${run.name}`);
+        const cameBack = runs.some((other) => other.began.step < again?.began.step && gaveBack(other, delivery));
+        expect(!again || cameBack, `${again?.name} repeats ${run.name}`);
       }
     }
   },
