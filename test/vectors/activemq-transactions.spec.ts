@@ -57,7 +57,7 @@ test('send and commit; receive, send, accept and roll back; the same and commit'
     const { state, settled } = protonDispositions.shift().body;
     await script.expect('disposition', { state, settled });
   };
-  const [afterRollbackAccept, afterCommitAccept, afterCommit] = dispositions
+  const [, afterCommitAccept, afterCommit] = dispositions
     .filter(({ body }) => body.role === 'sender')
     .map(({ body }) => body);
 
@@ -74,9 +74,14 @@ test('send and commit; receive, send, accept and roll back; the same and commit'
     const delivery = (await receiver.receive())!;
     await Promise.all([toOutput.send({ body: 'output' }, { transaction }), answer()]);
     await delivery.accept({ transaction });
-    await expectDisposition();
-    script.send(ending === 'commit' ? afterCommitAccept : afterRollbackAccept, inputLink.channel);
     const ended = transaction[ending]();
+    if (ending === 'commit') {
+      await expectDisposition();
+      script.send(afterCommitAccept, inputLink.channel);
+    } else {
+      // Proton wrote its accept before the rollback. Ours goes only with a commit.
+      protonDispositions.shift();
+    }
     const confirm = await answerTransfer();
     if (ending === 'commit') script.send(afterCommit, inputLink.channel);
     confirm();

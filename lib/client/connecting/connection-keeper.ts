@@ -105,6 +105,7 @@ export class ConnectionKeeper<Dialect = unknown> {
       const retryIn = schedule.next(error, !isHopeless);
       if (retryIn === undefined) return this.giveUp(error, schedule.hasSucceeded);
       await this.backOff(error, retryIn);
+      await this.latest?.farewell;
     }
   }
 

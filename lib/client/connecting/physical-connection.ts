@@ -54,6 +54,9 @@ export class PhysicalConnection<Dialect = unknown> {
   dialect!: Dialect;
   /** Why it ended. */
   error: AmqpError | undefined = undefined;
+  /** After `abandon`: resolves when the broker has let go of the connection, or is no longer waited for. */
+  farewell: Promise<void> | undefined = undefined;
+  private readonly gone = deferred();
   private readonly opening = deferred();
   private readonly ending = deferred<AmqpError>();
   private readonly lifetime = new AbortController();
@@ -152,6 +155,22 @@ export class PhysicalConnection<Dialect = unknown> {
     this.engine.shutdown();
   }
 
+  /**
+   * Ends it here at once, and closes it in order. Until the broker answers, it may hold messages that those on a new
+   * connection would overtake. After the idle timeout it has given the connection up anyway.
+   */
+  abandon(error: AmqpError, signal: AbortSignal): void {
+    if (this.error) return;
+    const { connection } = this.engine;
+    const { idleTimeout, operationTimeout } = this.settings;
+    const timeout = idleTimeout > 0 && idleTimeout < Infinity ? idleTimeout : operationTimeout;
+    this.error = error;
+    connection.close();
+    for (const session of connection.sessions) session.finish({ scope: 'connection', by: 'local' });
+    this.farewell = finishesWithin(this.gone.promise, { timeout, signal }).then(() => this.engine.shutdown());
+    this.end(error);
+  }
+
   /** The one error that everything on this connection fails with. */
   failure({ error: condition }: Ending): AmqpError {
     const { error } = this.engine;
@@ -163,8 +182,12 @@ export class PhysicalConnection<Dialect = unknown> {
   }
 
   private onClose(ending: Ending): void {
-    const error = this.failure(ending);
     this.#driver.stop();
+    this.gone.resolve();
+    this.end(this.failure(ending));
+  }
+
+  private end(error: AmqpError): void {
     this.lifetime.abort(error);
     this.opening.reject(error);
     this.ending.resolve(error);

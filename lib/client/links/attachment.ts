@@ -32,6 +32,8 @@ export interface AttachRequest<Link extends EngineLink> extends SessionNeeds {
 
 export const asSender = (session: SessionEndpoint, name: string): SenderLink => session.sender(name);
 export const asReceiver = (session: SessionEndpoint, name: string): ReceiverLink => session.receiver(name);
+const roleOf = (request: AttachRequest<EngineLink>): EngineLink['role'] =>
+  request.create === asReceiver ? 'receiver' : 'sender';
 
 /** One link on one connection, from its attach to its end, with the session that it borrows. */
 export class Attachment<Link extends EngineLink> {
@@ -52,7 +54,7 @@ export class Attachment<Link extends EngineLink> {
     private readonly request: AttachRequest<Link>,
   ) {
     this.sessions = SessionPool.of(physical);
-    const session = request.beside?.link.session ?? this.sessions.acquire(request);
+    const session = request.beside?.link.session ?? this.sessions.acquire(roleOf(request), request);
     try {
       this.link = request.create(session, request.name ?? `nestjs-amqp10-${randomUUID()}`);
       this.link.attach(request.fields);

@@ -1,5 +1,6 @@
 import type { ConnectionEndpoint } from '../../engine/connection-endpoint.js';
 import type { SessionEndpoint } from '../../engine/session-endpoint.js';
+import type { Role } from '../../frames/performatives.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 
 /** Beyond this many sessions ordinary links share, so that the broker's remaining channels serve isolated ones. */
@@ -17,10 +18,14 @@ export interface SessionNeeds {
 /**
  * Gives links their sessions. RabbitMQ ends a whole session for one link's fault, so a link gets its own while
  * channels are plentiful, and shares the emptiest after that.
+ *
+ * Receivers share with receivers only. ActiveMQ ties a session to the first transaction that sends on it, and then
+ * leaves the accepts of another uncommitted. Artemis takes any accept on a coordinator's session into its transaction.
  */
 export class SessionPool {
   private readonly users = new Map<SessionEndpoint, number>();
-  private readonly shared = new Set<SessionEndpoint>();
+  /** The sessions that take more links, and the role of those. */
+  private readonly shared = new Map<SessionEndpoint, Role>();
 
   private constructor(private readonly connection: ConnectionEndpoint) {}
 
@@ -29,11 +34,17 @@ export class SessionPool {
     return pools.get(physical)!;
   }
 
-  acquire({ isolated = false, incomingWindow }: SessionNeeds): SessionEndpoint {
-    const { freeChannels } = this.connection;
-    const isPlentiful = this.shared.size < MAX_SHARED_SESSIONS && freeChannels > this.users.size / 2;
-    const wantsOwn = isolated ? freeChannels > 0 : isPlentiful;
-    const session = (wantsOwn ? undefined : this.emptiest()) ?? this.begin(isolated, incomingWindow);
+  /** Whether so many channels are free that one can go to what merely saves time. */
+  get hasChannelsToSpare(): boolean {
+    return this.connection.freeChannels > this.users.size / 2;
+  }
+
+  acquire(role: Role, { isolated = false, incomingWindow }: SessionNeeds): SessionEndpoint {
+    const hasChannel = this.connection.freeChannels > 0;
+    const wantsOwn = isolated ? hasChannel : this.shared.size < MAX_SHARED_SESSIONS && this.hasChannelsToSpare;
+    // Roles mix only on a broker with so few channels that there is no other way.
+    const existing = wantsOwn ? undefined : (this.emptiest(role) ?? (hasChannel ? undefined : this.emptiest()));
+    const session = existing ?? this.begin(role, isolated, incomingWindow);
     this.users.set(session, this.users.get(session)! + 1);
     return session;
   }
@@ -51,21 +62,22 @@ export class SessionPool {
     return this.users.get(session) === 1;
   }
 
-  private emptiest(): SessionEndpoint | undefined {
+  private emptiest(role?: Role): SessionEndpoint | undefined {
     let best: SessionEndpoint | undefined;
-    for (const session of this.shared) {
+    for (const [session, itsRole] of this.shared) {
+      if (role && role !== itsRole) continue;
       if (session.localState !== 'open' || session.freeHandles === 0) continue;
       if (!best || this.users.get(session)! < this.users.get(best)!) best = session;
     }
     return best;
   }
 
-  private begin(isolated: boolean, incomingWindow: number | undefined): SessionEndpoint {
+  private begin(role: Role, isolated: boolean, incomingWindow: number | undefined): SessionEndpoint {
     const session = this.connection.session();
     session.begin({ incomingWindow });
     this.users.set(session, 0);
     // With very few channels, even a session that began for one link has to take others.
-    if (!isolated || (this.connection.freeChannels === 0 && this.shared.size === 0)) this.shared.add(session);
+    if (!isolated || (this.connection.freeChannels === 0 && this.shared.size === 0)) this.shared.set(session, role);
     return session;
   }
 }

@@ -86,6 +86,8 @@ export class Delivery {
   stopUpkeep: (() => void) | undefined = undefined;
   /** @internal */
   streamed: StreamedBody | undefined = undefined;
+  /** @internal Tells its transaction that the sender has changed its state, or that the link has ended. */
+  onNews: (() => void) | undefined = undefined;
   private decoded: Message | undefined = undefined;
   private sections: MessageReader | undefined = undefined;
   private answer: Deferred<void> | undefined = undefined;
@@ -254,20 +256,29 @@ export class Delivery {
     return this.receiver.keeper === keeper;
   }
 
-  /** @internal Sends a transactional state (AMQP 1.0, 4.4.2), and returns false if the link is gone. */
-  enlist(physical: PhysicalConnection, state: DeliveryState): boolean {
-    this.isSettled = this.receiver.physical === physical && this.incoming.update(state, false);
+  /** @internal */
+  joinTransaction(physical: PhysicalConnection): boolean {
+    this.isSettled = this.receiver.physical === physical && this.incoming.link.localState === 'open';
     return this.isSettled;
+  }
+
+  /** @internal */
+  enlist(state: DeliveryState, onNews: () => void): void {
+    this.onNews = onNews;
+    this.receiver.watch(this);
+    this.incoming.update(state, false);
   }
 
   /** @internal */
   leaveTransaction(): void {
     this.isSettled = false;
+    this.onNews = undefined;
   }
 
   /** @internal */
-  settleAfterTransaction(outcome: Outcome): void {
-    this.incoming.update(outcome);
+  settleAfterTransaction(outcome: Outcome | undefined): void {
+    this.onNews = undefined;
+    if (outcome) this.incoming.update(outcome);
     this.markSettled();
   }
 

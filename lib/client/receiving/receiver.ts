@@ -245,6 +245,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     link.handler.onPartial = (incoming) => this.onFrame(incoming);
     link.handler.onAborted = (incoming) => this.onAborted(incoming);
     link.handler.onUpdate = (incoming) => {
+      (incoming.context as Delivery | undefined)?.onNews?.();
       if (!incoming.remotelySettled) return;
       for (const delivery of this.watched) if (delivery.incoming === incoming) delivery.onRemoteEnd();
     };
@@ -264,6 +265,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     for (const delivery of this.watched) {
       delivery.stopUpkeep?.();
       delivery.onRemoteEnd();
+      delivery.onNews?.();
       if (!delivery.incoming.isPartial) continue;
       delivery.streamed?.fail(new DeliveryLostError(`The link ${this.label} ended inside a message`, { cause: error }));
     }

@@ -204,7 +204,7 @@ export class SendBuffer implements SendOwner {
 
   private transferOptions(send: PendingSend): TransferOptions {
     const { settled, tag, messageFormat, transaction } = send.options!;
-    return { settled, tag, messageFormat, state: transaction?.stateOn(this.physical!) };
+    return { settled, tag, messageFormat, state: transaction?.stateOn(this.physical!, this.link!) };
   }
 
   private onUpdate(delivery: OutgoingDelivery): void {

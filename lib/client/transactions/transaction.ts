@@ -1,78 +1,60 @@
 import type { AmqpError } from '../../codec/errors.js';
-import { reasonOf } from '../../codec/printable.js';
+import { quoted, reasonOf } from '../../codec/printable.js';
+import type { SenderLink } from '../../engine/sender-link.js';
 import type { ControlledTransaction } from '../../engine/transaction-controller.js';
-import { ACCEPTED, RELEASED, type DeliveryState, type Outcome } from '../../frames/performatives.js';
-import { bounded, budget, deferred, finishesWithin, type Deferred, type WaitOptions } from '../../timing/waiting.js';
+import type { DeliveryState } from '../../frames/performatives.js';
+import { bounded, budget, finishesWithin, ignore, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import {
-  asAmqpError,
+  ConnectionClosedError,
+  DeliveryLostError,
   explain,
   TransactionError,
   TransactionInDoubtError,
   TransactionRolledBackError,
+  UnsupportedError,
   waitingFor,
 } from '../errors.js';
 import type { BrokerTraits } from '../links/link-plan.js';
-import { CoordinatorPool, type Coordinator } from './coordinator-pool.js';
+import { CoordinatorPool } from './coordinator-pool.js';
+import type { Coordinator } from './coordinator.js';
+import { TransactionInputs, type TransactionInput } from './transaction-inputs.js';
+import { TransactionSends } from './transaction-sends.js';
+
+/** How long a rollback waits for the transaction's sends to end. */
+const SENDS_GRACE = 1000;
 
 /** `ending` lasts from the call of `commit` or `rollback` to its result. */
 export type TransactionState = 'active' | 'ending' | 'committed' | 'rolled-back' | 'in-doubt';
-
-/** What a transaction needs from a delivery that is accepted in it. */
-export interface TransactionInput {
-  readonly isLost: boolean;
-  readonly isRemotelySettled: boolean;
-  lostError(): AmqpError;
-  requireUnsettled(): void;
-  belongsTo(keeper: ConnectionKeeper): boolean;
-  /** Sends the transactional state, and returns false if the delivery's link is gone. */
-  enlist(physical: PhysicalConnection, state: DeliveryState): boolean;
-  /** Makes the delivery an unsettled one again. */
-  leaveTransaction(): void;
-  settleAfterTransaction(outcome: Outcome): void;
-}
 
 /** Sends and accepts that take effect together or not at all. Pass it as the option `transaction`. */
 export class Transaction {
   state: TransactionState = 'active';
   /** @internal Whether a rollback gives accepted deliveries back to the broker, or leaves them to be settled anew. */
   releasesOnRollback = true;
-  private pendingSends = 0;
-  private sendsDone: Deferred<void> | undefined = undefined;
   private failure: { cause: unknown } | undefined = undefined;
-  private readonly accepted = new Set<TransactionInput>();
+  /** The one entity that it may touch, on a broker that allows no more. */
+  private entity: string | undefined = undefined;
+  private readonly sends: TransactionSends;
+  private readonly inputs: TransactionInputs;
 
   private constructor(
     private readonly keeper: ConnectionKeeper,
     private readonly physical: PhysicalConnection<BrokerTraits>,
     private readonly coordinator: Coordinator,
     private readonly declared: ControlledTransaction,
-  ) {}
+  ) {
+    this.sends = new TransactionSends(this.id);
+    this.inputs = new TransactionInputs(this.id, (cause) => this.markRollbackOnly(cause));
+  }
 
   /** @internal */
   static async begin(keeper: ConnectionKeeper<BrokerTraits>, options: WaitOptions): Promise<Transaction> {
     const timeLeft = budget(options.timeout ?? keeper.settings.operationTimeout, options.signal);
     const physical = await keeper.whenUp(timeLeft());
-    const coordinator = await CoordinatorPool.of(physical).acquire(timeLeft());
-    const answer = deferred<ControlledTransaction>();
-    coordinator.controller.declare(answer.resolve);
-    try {
-      const declared = await bounded(
-        answer.promise,
-        timeLeft(),
-        waitingFor('the coordinator to declare a transaction'),
-      );
-      if (declared.state === 'active') return new Transaction(keeper, physical, coordinator, declared);
-      const reason = physical.error?.message ?? explain(declared.error);
-      throw new TransactionError(`The broker did not begin a transaction: ${reason}`, {
-        ...declared.error,
-        cause: physical.error,
-      });
-    } catch (error) {
-      coordinator.attachment.abandon(asAmqpError(error, reasonOf));
-      throw error;
-    }
+    const { coordinator, transaction } = await CoordinatorPool.of(physical).begin(timeLeft);
+    return new Transaction(keeper, physical, coordinator, transaction);
   }
 
   /** The broker's id for it. */
@@ -80,56 +62,41 @@ export class Transaction {
     return this.declared.id!;
   }
 
-  /** Waits for its sends, then commits. Throws TransactionRolledBackError or TransactionInDoubtError. */
+  /**
+   * Waits for its sends, then commits. Throws TransactionRolledBackError or TransactionInDoubtError. If that leaves the
+   * fate of an accepted delivery unknown, the connection is made again, and the broker delivers what did not commit.
+   */
   async commit(options: WaitOptions = {}): Promise<void> {
     this.requireActive('committed');
     this.state = 'ending';
     const timeLeft = budget(options.timeout ?? this.keeper.settings.operationTimeout, options.signal);
-    await bounded(this.whenSent(), timeLeft(), waitingFor("the transaction's sends")).catch((cause) =>
-      this.markRollbackOnly(cause),
-    );
-    // Its message will be delivered again, so committing the rest would double the work.
-    for (const delivery of this.accepted) if (delivery.isLost) this.markRollbackOnly(delivery.lostError());
-    if (this.declared.state !== 'active') this.markRollbackOnly(await this.coordinator.attachment.ended);
-    if (this.failure) {
-      await this.undo(timeLeft());
-      this.throwIfRollbackOnly();
-    }
-    const cause = await this.discharge('commit', timeLeft());
-    const { state, error } = this.declared;
-    if (state === 'committed') return this.conclude('committed');
-    const reason = cause?.message ?? explain(error);
-    this.conclude(state === 'in-doubt' ? 'in-doubt' : 'rolled-back');
-    if (state !== 'in-doubt')
-      throw new TransactionRolledBackError(`The broker did not commit: ${reason}`, { ...error, cause });
-    throw new TransactionInDoubtError(`The commit was not answered, and may or may not have taken effect: ${reason}`, {
-      ...error,
-      cause,
-    });
+    await this.prepare(timeLeft).catch((cause) => this.markRollbackOnly(cause));
+    if (this.declared.state !== 'active') this.markRollbackOnly(await this.coordinator.ended);
+    if (this.canCommit()) return this.discharge(timeLeft());
+    await this.undo(timeLeft());
+    this.throwIfRollbackOnly();
   }
 
-  /** Undoes its work. A broker that cannot be told rolls back by itself, so this fails only after a commit. */
+  /** Undoes its work. A broker that cannot be told never commits it, so this throws only after a commit. */
   async rollback(options: WaitOptions = {}): Promise<void> {
     if (this.state === 'rolled-back') return;
     this.requireActive('rolled back');
     this.state = 'ending';
-    await this.undo({ timeout: this.keeper.settings.operationTimeout, ...options });
+    await this.undo({ timeout: options.timeout ?? this.keeper.settings.operationTimeout, signal: options.signal });
   }
 
   /** @internal Counts a send in. While the commit waits for earlier sends, one that follows from them may still join. */
   beginSend(keeper: ConnectionKeeper): void {
     if (keeper !== this.keeper)
       throw new TransactionError('A transaction cannot include a sender of another connection');
-    if (this.state !== 'ending' || this.pendingSends === 0) this.requireActive('sent in');
-    this.pendingSends++;
+    if (this.state !== 'ending' || this.sends.pending === 0) this.requireActive('sent in');
+    this.sends.begin();
   }
 
   /** @internal */
   endSend(error: unknown): void {
     if (error !== undefined) this.markRollbackOnly(error);
-    if (--this.pendingSends > 0) return;
-    this.sendsDone?.resolve();
-    this.sendsDone = undefined;
+    this.sends.end();
   }
 
   /** @internal Makes the commit fail, for this reason. */
@@ -139,7 +106,7 @@ export class Transaction {
 
   /** @internal */
   whenSent(): Promise<void> {
-    return this.pendingSends === 0 ? Promise.resolve() : (this.sendsDone ??= deferred()).promise;
+    return this.sends.whenDone();
   }
 
   /** @internal Throws why the transaction cannot commit, if that is known already. */
@@ -149,29 +116,49 @@ export class Transaction {
     throw new TransactionRolledBackError(`The transaction was rolled back: ${reasonOf(cause)}`, { cause });
   }
 
-  /** @internal The state that marks a transfer as its work (AMQP 1.0, 4.4.1). The id holds on its own connection only. */
-  stateOn(physical: PhysicalConnection): DeliveryState {
+  /** @internal The state for a transfer that is about to be written. The id holds on its own connection only. */
+  stateOn(physical: PhysicalConnection, link: SenderLink): DeliveryState {
     if (physical !== this.physical || this.declared.state !== 'active') {
       throw new TransactionError('The transaction ended before a message of it could be sent', {
         cause: this.physical.error,
       });
     }
-    return { kind: 'transactional-state', txnId: this.id };
+    this.touch(link.local!.target?.address);
+    return this.sends.stateOn(link);
   }
 
-  /** @internal */
+  /** @internal Throws UnsupportedError if the broker keeps a transaction to one entity, and this address is in another. */
+  touch(address: string | undefined): void {
+    const { dialect } = this.physical;
+    const entity = address === undefined ? undefined : dialect.transactionEntityOf?.(address);
+    if (entity === undefined || entity === (this.entity ??= entity)) return;
+    throw new UnsupportedError(
+      `A transaction on ${dialect.name} covers one queue or topic, and this one has ${quoted(this.entity)}, so it cannot ` +
+        `include ${quoted(address!)}. Use the mode 'deferred', or leave that message out of the transaction`,
+    );
+  }
+
+  /** @internal Accepts a delivery with the commit. */
   enlist(delivery: TransactionInput): void {
     this.requireActive('accepted in');
     delivery.requireUnsettled();
     if (!delivery.belongsTo(this.keeper)) {
       throw new TransactionError('A transaction cannot include a delivery of another connection');
     }
-    const state = { kind: 'transactional-state', txnId: this.id, outcome: ACCEPTED } as const;
-    if (!delivery.enlist(this.physical, state)) {
-      this.markRollbackOnly(delivery.lostError());
-      throw delivery.lostError();
+    try {
+      this.touch(delivery.sourceAddress);
+      if (!delivery.joinTransaction(this.physical)) throw delivery.lostError();
+    } catch (error) {
+      this.markRollbackOnly(error);
+      throw error;
     }
-    this.accepted.add(delivery);
+    this.inputs.add(delivery);
+  }
+
+  /** @internal Where the commit has to wait for an answer to its accepts, they share the round trip of the sends. */
+  writeAcceptsEarly(): void {
+    const isUseful = this.physical.dialect.features.confirmsEnlistment && this.declared.state === 'active';
+    if (isUseful && !this.failure && !this.inputs.lostUnconfirmed) this.inputs.enlist();
   }
 
   private requireActive(action: string): void {
@@ -179,35 +166,110 @@ export class Transaction {
     throw new TransactionError(`A transaction that has ended cannot be ${action}: this one is ${this.state}`);
   }
 
-  private async undo(options: WaitOptions): Promise<void> {
-    // A transfer that arrives after the discharge would be an error of its link.
-    await finishesWithin(this.whenSent(), { timeout: Math.min(options.timeout ?? 0, 1000) });
-    if (this.declared.state === 'active') await this.discharge('rollback', options);
-    this.conclude('rolled-back');
+  /** A broker commits what it has, so the commit must wait until it is known to have everything. */
+  private async prepare(timeLeft: () => WaitOptions): Promise<void> {
+    timeLeft().signal?.throwIfAborted();
+    this.writeAcceptsEarly();
+    if (this.sends.pending > 0) await bounded(this.whenSent(), timeLeft(), waitingFor("the transaction's sends"));
+    if (!this.inputs.areEnlisted) return;
+    const what = waitingFor('the broker to take a received message into the transaction');
+    await bounded(this.inputs.whenConfirmed(), timeLeft(), what);
   }
 
-  /** Returns what cut the exchange short, if anything did. Giving up the link makes the broker roll back (AMQP 1.0, 4.2). */
-  private async discharge(action: 'commit' | 'rollback', options: WaitOptions): Promise<AmqpError | undefined> {
-    const { attachment, controller } = this.coordinator;
-    const answer = deferred<ControlledTransaction>();
-    controller.discharge(this.declared, action, answer.resolve);
-    await bounded(answer.promise, options, waitingFor(`the coordinator to answer a ${action}`)).catch((error) =>
-      attachment.abandon(asAmqpError(error, reasonOf)),
-    );
-    if (!attachment.link.isActive) return attachment.ended;
-    CoordinatorPool.of(this.physical).release(this.coordinator);
+  private canCommit(): boolean {
+    const lost = this.inputs.lostUnconfirmed;
+    if (lost) this.markRollbackOnly(lost.lostError());
+    if (this.sends.isAnyPartlyWritten) this.markRollbackOnly(partlyWrittenError());
+    return !this.failure;
+  }
+
+  private async discharge(options: WaitOptions): Promise<void> {
+    let wasCommitWritten = false;
+    // ActiveMQ commits every accept of the session that it has seen, in whichever transaction. Qpid gives an accepted
+    // message back if its link ends before the commit. So nothing may come between the accepts and the commit.
+    const writeAccepts = (): boolean => {
+      wasCommitWritten = this.canCommit();
+      if (wasCommitWritten) this.inputs.enlist();
+      return wasCommitWritten;
+    };
+    const cause = await this.awaitAnswer(this.coordinator.commit(this.declared, writeAccepts, options));
+    const { state, error } = this.declared;
+    if (state === 'committed') return this.concludeCommitted();
+    const reason = cause?.message ?? explain(error);
+    if (state === 'in-doubt') {
+      this.state = 'in-doubt';
+      this.leaveInputsToBroker(cause);
+      const message = `The commit was not answered, and may or may not have taken effect: ${reason}`;
+      throw new TransactionInDoubtError(message, { ...error, cause });
+    }
+    this.concludeRolledBack(wasCommitWritten || state === 'rolled-back', cause);
+    if (!wasCommitWritten) this.throwIfRollbackOnly();
+    throw new TransactionRolledBackError(`The broker did not commit: ${reason}`, { ...error, cause });
+  }
+
+  private async undo(options: WaitOptions): Promise<void> {
+    const { coordinator, declared, inputs, sends } = this;
+    await finishesWithin(this.whenSent(), { timeout: Math.min(options.timeout ?? 0, SENDS_GRACE) });
+    // Artemis delivers a message whose last frame comes after the discharge, outside any transaction. And a rollback
+    // gives an accepted message back to its link even if that has ended, where it stays until the broker restarts.
+    if (sends.isAnyPartlyWritten) coordinator.abandon(partlyWrittenError());
+    else if (inputs.lostEnlisted) coordinator.abandon(inputs.lostEnlisted.lostError());
+    // Without the answer the connection would have to go, so it gets its time even if the caller's is up.
+    const wait = inputs.areEnlisted ? { timeout: this.keeper.settings.operationTimeout } : options;
+    const isActive = declared.state === 'active';
+    const cause = await (isActive ? this.awaitAnswer(coordinator.rollback(declared, wait)) : coordinator.ended);
+    this.concludeRolledBack(declared.state === 'rolled-back', cause);
+  }
+
+  /** Waits for a discharge, and returns what cut it short, if anything did. */
+  private async awaitAnswer(discharge: Promise<unknown>): Promise<AmqpError | undefined> {
+    const pool = CoordinatorPool.of(this.physical);
+    pool.onDischarge();
+    await discharge.catch(ignore);
+    if (!this.coordinator.isActive) return this.coordinator.ended;
+    pool.release(this.coordinator);
     return undefined;
   }
 
-  private conclude(state: TransactionState): void {
-    this.state = state;
-    for (const delivery of this.accepted) {
-      if (state === 'rolled-back' && !this.releasesOnRollback && !delivery.isRemotelySettled) {
-        delivery.leaveTransaction();
-        continue;
-      }
-      // After a rollback ActiveMQ leaves the message with the consumer until it is settled.
-      delivery.settleAfterTransaction(state === 'committed' ? ACCEPTED : RELEASED);
-    }
+  private concludeCommitted(): void {
+    this.state = 'committed';
+    // Only a broker that confirms the accepts rules out that their link ended before it read them.
+    const crossed = this.physical.dialect.features.confirmsEnlistment ? undefined : this.inputs.lostEnlisted;
+    this.inputs.accept();
+    if (!crossed) return;
+    const error = new DeliveryLostError(
+      'A transaction committed as the link of its received message ended. The broker may deliver that message again',
+      { cause: crossed.lostError() },
+    );
+    this.keeper.report({ error, scope: 'connection', retryIn: undefined, isFinal: false });
   }
+
+  private concludeRolledBack(isConfirmed: boolean, cause: AmqpError | undefined): void {
+    const { inputs } = this;
+    this.state = 'rolled-back';
+    // ActiveMQ settles the inputs of a commit that then fails, and keeps them from everybody while their link lasts.
+    if (inputs.areEnlisted && !(isConfirmed && inputs.areStillHeld)) this.leaveInputsToBroker(cause);
+    else if (this.releasesOnRollback) inputs.release();
+    else inputs.handBack();
+  }
+
+  /**
+   * Releasing a message that the broker holds in a transaction may double it, and keeping it would stall its link and
+   * let later ones overtake. Only the end of the connection makes every broker decide, and deliver the rest in order.
+   */
+  private leaveInputsToBroker(cause: AmqpError | undefined): void {
+    const { inputs, physical, keeper } = this;
+    if (inputs.areEnlisted) {
+      const message = `The connection to ${physical.url.toString()} was closed, so that the broker decides the fate of a message in a transaction`;
+      physical.abandon(
+        new ConnectionClosedError(cause ? `${message}: ${cause.message}` : message, { cause }),
+        keeper.signal,
+      );
+    }
+    inputs.forget();
+  }
+}
+
+function partlyWrittenError(): TransactionError {
+  return new TransactionError('A message of the transaction was still being written when it ended');
 }

@@ -7,15 +7,23 @@ export class BrokerScope extends TransactionScope {
   /** Set before the work runs. */
   private transaction!: Transaction;
 
-  /** The inputs join last, so that after a failure they are simply unsettled, on every broker. */
+  /** The inputs join once the work has succeeded, so that after its failure they are simply unsettled, on every broker. */
   async run<Result>(work: () => Result | Promise<Result>, inputs: readonly Delivery[]): Promise<Result> {
     const transaction = (this.transaction = await this.runtime.connection.beginTransaction());
     transaction.releasesOnRollback = false;
+    const workThenAccept = async (): Promise<Result> => {
+      const result = await work();
+      this.requireCommittable(inputs);
+      for (const input of inputs) transaction.enlist(input);
+      transaction.writeAcceptsEarly();
+      return result;
+    };
     let result: Result;
     try {
-      result = await this.perform(work, inputs);
+      // Where a transaction covers one entity, that is the inputs', and an emit to another is what gets refused.
+      for (const input of inputs) transaction.touch(input.sourceAddress);
+      result = await this.perform(workThenAccept, inputs);
       transaction.throwIfRollbackOnly();
-      for (const input of inputs) transaction.enlist(input);
     } catch (error) {
       await transaction.rollback();
       throw error;

@@ -109,7 +109,7 @@ export abstract class TransactionScope {
     this.isOpen = false;
   }
 
-  private requireCommittable(inputs: readonly Delivery[]): void {
+  protected requireCommittable(inputs: readonly Delivery[]): void {
     // A lost input is delivered again, so committing the rest would double the work.
     const lost = inputs.find((input) => input.isLost);
     const reason = this.rollbackReason ?? (lost && { cause: lost.lostError() });

@@ -1,0 +1,40 @@
+import type { SenderLink } from '../../engine/sender-link.js';
+import type { DeliveryState } from '../../frames/performatives.js';
+import { deferred, type Deferred } from '../../timing/waiting.js';
+
+/** The sends of a transaction: how many have no outcome yet, and which links have carried one. */
+export class TransactionSends {
+  pending = 0;
+  private readonly state: DeliveryState;
+  private readonly links = new Set<SenderLink>();
+  private done: Deferred<void> | undefined = undefined;
+
+  constructor(txnId: Buffer) {
+    this.state = { kind: 'transactional-state', txnId };
+  }
+
+  /** Whether a message has gone out in part. That can outlast its send, which may have timed out. */
+  get isAnyPartlyWritten(): boolean {
+    return [...this.links].some((link) => link.isSendingIn(this.state));
+  }
+
+  begin(): void {
+    this.pending++;
+  }
+
+  /** The state that marks a transfer on the link as the transaction's work (AMQP 1.0, 4.4.1). */
+  stateOn(link: SenderLink): DeliveryState {
+    this.links.add(link);
+    return this.state;
+  }
+
+  end(): void {
+    if (--this.pending > 0) return;
+    this.done?.resolve();
+    this.done = undefined;
+  }
+
+  whenDone(): Promise<void> {
+    return this.pending === 0 ? Promise.resolve() : (this.done ??= deferred()).promise;
+  }
+}

@@ -1,0 +1,42 @@
+import { expect, test } from '@jest/globals';
+import { open, startBroker, startProxy } from '../../support/broker.js';
+import { range } from '../../support/events.js';
+
+/** Opens links in this order, and gives the roles that each session has then. */
+async function rolesOfSessions(links: string[], channelMax?: number) {
+  const proxy = await startProxy((await startBroker()).url);
+  const roles = new Map<number, Set<string>>();
+  proxy.intercept((frame, from) => {
+    const { channel, body } = frame;
+    if (from === 'broker') return body?.kind === 'open' ? { ...frame, body: { ...body, channelMax } } : frame;
+    if (body?.kind === 'attach') roles.set(channel, (roles.get(channel) ?? new Set<string>()).add(body.role));
+    return frame;
+  });
+  const connection = await open(proxy.url);
+  for (const link of links) {
+    if (link === 'coordinator') await connection.beginTransaction();
+    else await (link === 'sender' ? connection.openSender('q') : connection.openReceiver('q'));
+  }
+  return [...roles.values()].map((each) => [...each].sort().join(' and '));
+}
+
+const times = (count: number, link: string) => range(count).map(() => link);
+
+test.each([
+  ['senders', ['receiver', ...times(90, 'sender')]],
+  ['receivers', ['sender', ...times(90, 'receiver')]],
+  ['senders that came first', [...times(45, 'sender'), ...times(5, 'receiver'), ...times(45, 'sender')]],
+])('among many %s a receiver shares no session with a sender', async (_, links) => {
+  const sessions = await rolesOfSessions(links);
+  expect(new Set(sessions)).toEqual(new Set(['receiver', 'sender']));
+  expect(sessions.length).toBeLessThanOrEqual(41);
+});
+
+test('a coordinator that finds no channel joins the senders', async () => {
+  const sessions = await rolesOfSessions(['receiver', 'sender', 'sender', ...times(6, 'coordinator')], 3);
+  expect(sessions).toEqual(['receiver', 'sender', 'sender', 'sender']);
+});
+
+test('with a single channel all links share it', async () => {
+  expect(await rolesOfSessions(['receiver', 'sender', 'coordinator'], 0)).toEqual(['receiver and sender']);
+});

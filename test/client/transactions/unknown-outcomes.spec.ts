@@ -1,0 +1,118 @@
+// What becomes of a received message when the broker does not say, or cannot be trusted to give it back.
+import { expect, test } from '@jest/globals';
+import { TransactionInDoubtError, TransactionRolledBackError } from '../../../lib/client/index.js';
+import { failureOf, Log } from '../../support/events.js';
+import { acceptedIn, ACTIVEMQ, ARTEMIS, scriptedTransactions } from './scripted-transactions.js';
+
+/** A commit of one input that has gone out, and is unanswered. */
+async function committing(theirOpen = {}, options = {}) {
+  const peer = await scriptedTransactions(theirOpen, options);
+  const [delivery, later, transaction] = [await peer.deliver(), await peer.deliver(), await peer.begin()];
+  await delivery.accept({ transaction });
+  const abort = new AbortController();
+  const failure = failureOf(transaction.commit({ signal: abort.signal }));
+  await peer.expectAccept(delivery, transaction);
+  if (theirOpen === ARTEMIS) peer.update(delivery, acceptedIn(transaction));
+  const commit = await peer.expectDischarge(transaction, 'commit');
+  const stopWaiting = () => (abort.abort(new Error('too long')), failure);
+  peer.script.ignored.add('detach').add('end');
+  return { ...peer, delivery, later, transaction, commit, failure, stopWaiting };
+}
+
+test.each([
+  ['any broker', {}],
+  ['ActiveMQ', ACTIVEMQ],
+  ['Artemis', ARTEMIS],
+])('an input in doubt is not released to %s: the connection is closed instead', async (_, theirOpen) => {
+  const { script, delivery, stopWaiting } = await committing(theirOpen);
+  expect(await stopWaiting()).toBeInstanceOf(TransactionInDoubtError);
+  await script.expect('close');
+  await expect(delivery.release()).rejects.toThrow('settled twice');
+});
+
+test('the messages behind an input in doubt are lost by the time the commit fails, so that none overtakes it', async () => {
+  const { later, stopWaiting } = await committing();
+  await stopWaiting();
+  expect(later.isLost).toBe(true);
+});
+
+test('after a doubt the next connection waits until the broker has closed the last', async () => {
+  const { script, peer, connection, stopWaiting } = await committing({}, { errorPolicy: { delay: 1, maxDelay: 1 } });
+  const last = connection.keeper.physical!.engine.connection;
+  await stopWaiting();
+  await script.expect('close');
+  // The broker takes many times the backoff.
+  script.delay = 100;
+  script.send({ kind: 'close' });
+  await peer.accept();
+  expect([connection.state, last.remoteState]).toEqual(['reconnecting', 'closed']);
+});
+
+test('a broker that never closes is waited for no longer than the idle timeout', async () => {
+  const { peer, connection, stopWaiting } = await committing({}, { idleTimeout: 1000 });
+  await stopWaiting();
+  await (await peer.accept()).handshake();
+  await connection.whenUp();
+  expect(connection.state).toBe('connected');
+});
+
+test('closing does not wait for a connection that was given up', async () => {
+  const { script, connection, stopWaiting } = await committing();
+  await stopWaiting();
+  await Promise.all([connection.close(), script.closed]);
+  expect(connection.state).toBe('closed');
+});
+
+test('the end of the connection is reported with its reason', async () => {
+  const errors = new Log();
+  const { stopWaiting } = await committing({}, { onError: ({ error }) => errors.add(error.message) });
+  await stopWaiting();
+  expect(await errors.count(1)).toEqual([expect.stringMatching(/the fate of a message in a transaction: too long$/)]);
+});
+
+test('a doubt about sends alone leaves the connection up', async () => {
+  const peer = await scriptedTransactions();
+  const transaction = await peer.begin();
+  const failure = failureOf(transaction.commit());
+  await peer.expectDischarge(transaction, 'commit');
+  await peer.detach(transaction.link);
+  expect(await failure).toBeInstanceOf(TransactionInDoubtError);
+  await peer.expectSilence();
+});
+
+test('the input of a rejected commit is released', async () => {
+  const { delivery, commit, failure, ...peer } = await committing();
+  peer.answer(commit, { kind: 'rejected' });
+  await peer.expectRelease(delivery);
+  expect(await failure).toBeInstanceOf(TransactionRolledBackError);
+});
+
+test('an input that ActiveMQ has settled for a commit that then fails is won back by closing the connection', async () => {
+  const { delivery, transaction, commit, failure, ...peer } = await committing(ACTIVEMQ);
+  peer.update(delivery, acceptedIn(transaction), true);
+  peer.answer(commit, { kind: 'rejected', error: { condition: 'failed' } });
+  await peer.script.expect('close');
+  expect(await failure).toBeInstanceOf(TransactionRolledBackError);
+});
+
+test('no discharge is sent while a message is partly written, since Artemis would deliver it', async () => {
+  const { connection, script, begin } = await scriptedTransactions(ARTEMIS);
+  const opening = connection.openSender('narrow');
+  const channel = await script.acceptSession({ incomingWindow: 1 });
+  const { handle } = await script.acceptLink({}, 0);
+  const flow = {
+    kind: 'flow',
+    nextOutgoingId: 0,
+    outgoingWindow: 100,
+    handle,
+    deliveryCount: 0,
+    linkCredit: 1,
+  } as const;
+  script.send({ ...flow, incomingWindow: 1 }, channel);
+  const [sender, transaction, abort] = [await opening, await begin(), new AbortController()];
+  const sent = failureOf(sender.send({ body: Buffer.alloc(200_000) }, { transaction, signal: abort.signal }));
+  await script.expect('transfer', { more: true });
+  abort.abort();
+  await Promise.all([sent, transaction.rollback()]);
+  expect((await script.expect('detach')).channel).toBe(transaction.link.channel);
+});
