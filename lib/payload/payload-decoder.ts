@@ -3,6 +3,7 @@ import { brotliDecompressSync, gunzipSync, inflateRawSync, inflateSync } from 'n
 import { DecodeError } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
 import { quoted, reasonOf } from '../codec/printable.js';
+import { parseJson, type IntegerReading } from './big-integers.js';
 import { JSON_TYPE } from './payload-encoder.js';
 import { toPlainValue } from './plain-value.js';
 import { decodeText, isCharset } from './text-decoder.js';
@@ -16,19 +17,23 @@ const MAX_ENCODINGS = 4;
 const NOT_TEXT = /[^\P{Cc}\t\n\r]/u;
 
 /** A message's payload as a handler gets it, whatever language sent it. Throws DecodeError where it would have to guess. */
-export function decodePayload({ body, contentType, contentEncoding }: Message, maxSize: number): unknown {
+export function decodePayload(
+  { body, contentType, contentEncoding }: Message,
+  maxSize: number,
+  integers?: IntegerReading,
+): unknown {
   if (contentType === JSON_TYPE && contentEncoding === undefined && Buffer.isBuffer(body)) {
     const text = body.toString();
     try {
-      if (!text.includes('\ufffd')) return JSON.parse(text);
+      if (!text.includes('\ufffd')) return parseJson(text, integers);
     } catch {
       // It may be JSON with a byte-order mark or in UTF-16, and the general path says what else is wrong.
     }
   }
   const [mediaType, ...parameters] = (contentType ?? '').toLowerCase().split(';');
   const format = formatOf(mediaType.trim());
-  if (typeof body === 'string') return fromText(body.replace(/^\ufeff/, ''), format);
-  if (!Buffer.isBuffer(body)) return toPlainValue(body ?? null);
+  if (typeof body === 'string') return fromText(body.replace(/^\ufeff/, ''), format, integers);
+  if (!Buffer.isBuffer(body)) return toPlainValue(body ?? null, integers === 'string');
 
   let charset = parameters.map((part) => /^\s*charset\s*=\s*["']?([^"'\s]+)/.exec(part)?.[1]).find(Boolean);
   let bytes = body;
@@ -37,7 +42,7 @@ export function decodePayload({ body, contentType, contentEncoding }: Message, m
     if (isCharset(encoding)) charset ??= encoding;
     else bytes = decompress(bytes, encoding, maxSize);
   }
-  const payload = fromBytes(bytes, format, charset);
+  const payload = fromBytes(bytes, format, charset, integers);
   // A handler may write into its payload, and a retry or a dead letter needs the message as it came.
   return payload === body ? Buffer.from(body) : payload;
 }
@@ -56,10 +61,10 @@ function encodingsOf(contentEncoding = ''): string[] {
   return names.reverse();
 }
 
-function fromBytes(bytes: Buffer, format: Format, charset: string | undefined): unknown {
+function fromBytes(bytes: Buffer, format: Format, charset: string | undefined, integers: IntegerReading): unknown {
   if (format === 'bytes') return bytes;
-  if (format === 'unknown' && charset === undefined) return fromUnlabelled(bytes);
-  return fromText(decodeText(bytes, charset), format);
+  if (format === 'unknown' && charset === undefined) return fromUnlabelled(bytes, integers);
+  return fromText(decodeText(bytes, charset), format, integers);
 }
 
 function formatOf(mediaType: string): Format {
@@ -68,20 +73,24 @@ function formatOf(mediaType: string): Format {
   return TEXT_TYPES.test(mediaType) ? 'text' : 'bytes';
 }
 
-function fromText(text: string, format: Format): unknown {
+function fromText(text: string, format: Format, integers: IntegerReading): unknown {
   if (format === 'text' || format === 'bytes') return text;
   try {
-    return JSON.parse(text);
+    return parseJson(text, integers);
   } catch (error) {
+    if (error instanceof DecodeError) throw error;
     if (format === 'unknown' && !/^\s*[{[]/.test(text)) return text;
     // The parser's message may quote the payload, which does not belong in a log.
     const position = /position \d+/.exec(reasonOf(error))?.[0];
-    const label = format === 'json' ? '' : ' It has no content type, and begins like JSON; send text as text/plain.';
+    const label =
+      format === 'json'
+        ? ''
+        : ' It has no content type, and begins like JSON; send text as text/plain, or take bytes with @AmqpConsumer({ raw: true }).';
     throw new DecodeError(`The payload is not valid JSON${position ? ` at ${position}` : ''}.${label}`);
   }
 }
 
-function fromUnlabelled(bytes: Buffer): unknown {
+function fromUnlabelled(bytes: Buffer, integers: IntegerReading): unknown {
   let text: string;
   try {
     text = decodeText(bytes, undefined);
@@ -93,7 +102,7 @@ function fromUnlabelled(bytes: Buffer): unknown {
   if (text === '' || NOT_TEXT.test(text)) return bytes;
   // Nearly any bytes read as UTF-16, so without a byte-order mark only JSON and XML count as such.
   const isGuessed = bytes[0] === 0 || bytes[1] === 0;
-  return isGuessed && !/^\s*[{["<]/.test(text) ? bytes : fromText(text, 'unknown');
+  return isGuessed && !/^\s*[{["<]/.test(text) ? bytes : fromText(text, 'unknown', integers);
 }
 
 function decompress(bytes: Buffer, encoding: string, maxSize: number): Buffer {
