@@ -10,6 +10,7 @@ export { getAmqpClientToken, getAmqpServerToken, getAmqpTransportId, InjectAmqpC
 export type { AmqpDelivery, ObserveOptions } from './nest/consuming/delivery-stream.js';
 export {
   AmqpConsumer,
+  AmqpRetry,
   AmqpTransactional,
   ManualSettlement,
   Retry,
@@ -26,6 +27,7 @@ export {
   MessageNotSettledError,
   MessageRejected,
   MessageReleased,
+  RequestExpiredError,
   UnknownSubjectError,
 } from './nest/errors/outcome.errors.js';
 export type { TransactionOptions } from './nest/transactions/transaction-scope.js';

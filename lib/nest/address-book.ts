@@ -56,6 +56,11 @@ export class AddressBook {
     this.fallback = defaultAddress === undefined ? undefined : toPlace(defaultAddress, 'options.defaultAddress');
   }
 
+  /** Whether the options say where the pattern lives. */
+  hasAddressFor(pattern: string): boolean {
+    return this.fallback !== undefined || this.mapped.has(canonical(pattern));
+  }
+
   placeOf(pattern: string): Place {
     let place = this.remembered.get(pattern);
     if (place) return place;

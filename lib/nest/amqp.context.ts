@@ -50,6 +50,13 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
     return (this.#message ??= this.#job.delivery.copyMessage());
   }
 
+  /** The application properties whose values are strings, which is where Nest's packet metadata travels. */
+  getMetadata(): Record<string, string> | undefined {
+    const entries = Object.entries(this.getMessage().applicationProperties ?? {});
+    const texts = entries.filter((entry): entry is [string, string] => typeof entry[1] === 'string');
+    return texts.length > 0 ? Object.fromEntries(texts) : undefined;
+  }
+
   getPattern(): string {
     return this.args[0];
   }

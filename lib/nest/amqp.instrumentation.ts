@@ -8,6 +8,8 @@ export interface AmqpOperation {
   subscription?: string;
   /** The dialect's name, once there has been a connection. */
   dialect: string | undefined;
+  /** The broker's host and port. */
+  server?: { address: string; port: number };
   /** For a send, it may still be changed. */
   message: Message;
   /** For a reply: the request, the same object that `onProcess` got. */

@@ -4,6 +4,7 @@ import { ConfigurationError } from '../client/index.js';
 import { reasonOf } from '../codec/printable.js';
 import type { HookResolver } from './amqp.runtime.js';
 import type { AmqpServer } from './amqp.server.js';
+import { unconnectedWarning } from './setup-warnings.js';
 
 /**
  * A module whose hooks run last at start-up and first at shutdown. Nest orders hooks by a module's distance from the
@@ -13,7 +14,12 @@ export function outermostModule(serverToken: symbol): DynamicModule {
   class AmqpLifecycleModule {}
   const useFactory = (modules: ModulesContainer, server: AmqpServer): OnApplicationBootstrap & OnModuleDestroy => {
     for (const module of modules.values()) if (module.metatype === AmqpLifecycleModule) module.distance = -1;
-    return { onApplicationBootstrap: () => server.onAppReady(), onModuleDestroy: () => server.drain() };
+    const onApplicationBootstrap = (): void => {
+      const warning = unconnectedWarning(modules, server.transportId);
+      if (warning) server.runtime.reporter.write('warn', warning);
+      server.onAppReady();
+    };
+    return { onApplicationBootstrap, onModuleDestroy: () => server.drain() };
   };
   return {
     module: AmqpLifecycleModule,

@@ -7,6 +7,7 @@ import {
   callback,
   duration,
   either,
+  flag,
   integer,
   isObject,
   object,
@@ -61,10 +62,14 @@ export interface AmqpOptions extends BrokerOptions {
   onUnrecoverable?: (event: AmqpErrorEvent) => unknown;
   /** Gets each outgoing packet. What it returns is the payload. */
   serializer?: Serializer<never, unknown>;
-  /** Gets each incoming payload, and returns a packet. */
+  /** Gets each incoming payload, or the bytes of one that cannot be decoded, and returns a packet. */
   deserializer?: Deserializer<never, unknown>;
+  /** What an integer beyond 2^53 arrives as. Either also lets a bigint be sent. Default: it is rounded, with a warning. */
+  bigIntegers?: 'bigint' | 'string';
   /** How long `send` waits for each reply. Default: 30,000. */
   requestTimeout?: number;
+  /** Has the receiving service drop a request that it could not start before this caller's timeout. Default: false. */
+  expireRequests?: boolean;
   /** How many messages of a pattern are handled at once. Default: 32, or `prefetch` if that is less. */
   concurrency?: number;
   /** How many messages of a pattern this process holds at once. Default: twice `concurrency`. */
@@ -114,7 +119,9 @@ export const AMQP_RULES: Rules<AmqpOptions> = {
   onUnrecoverable: callback,
   serializer: withMethod('serialize'),
   deserializer: withMethod('deserialize'),
+  bigIntegers: oneOf('bigint', 'string'),
   requestTimeout: duration,
+  expireRequests: flag,
   stallTimeout: duration,
   retry: shape(RETRY_RULES),
   instrumentation: withMethod('onProcess'),

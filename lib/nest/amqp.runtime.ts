@@ -9,6 +9,7 @@ import { AMQP_RULES, type AmqpOptions } from './amqp.options.js';
 import { DEFAULT_NAME } from './amqp.tokens.js';
 import type { AmqpErrorHook } from './errors/error-hook.js';
 import { ErrorReporter } from './errors/error-reporter.js';
+import { PayloadReader } from './payload-reader.js';
 
 /** `failed` means that the transport has given up, on the connection or on a consumer. Only a server can be `stalled`. */
 export type AmqpStatus = 'connected' | 'reconnecting' | 'disconnected' | 'failed' | 'stalled';
@@ -44,6 +45,7 @@ export class AmqpRuntime {
   readonly options: Omit<AmqpOptions, 'url'> & ConnectionSettings;
   readonly addresses: AddressBook;
   readonly reporter: ErrorReporter;
+  readonly payloads: PayloadReader;
   /** The connection, from its first use. */
   current: Connection | undefined = undefined;
   /** The patterns of each consumer's link. */
@@ -64,11 +66,18 @@ export class AmqpRuntime {
     this.name = options.name ?? DEFAULT_NAME;
     this.addresses = new AddressBook(options);
     this.reporter = new ErrorReporter(this.name, options.onUnrecoverable);
+    this.payloads = new PayloadReader(this.options, this.reporter);
   }
 
   /** Milliseconds without progress that make a stall. `Infinity` if none is to be reported. */
   get stallTimeout(): number {
     return (this.options.stallTimeout ?? 60_000) || Infinity;
+  }
+
+  /** The broker that it is connected to or was last, and before that the first of its URLs. */
+  get server(): { address: string; port: number } {
+    const { host, port } = this.current?.keeper.latest?.url ?? this.options.urls[0];
+    return { address: host, port };
   }
 
   get isManaged(): boolean {

@@ -22,8 +22,10 @@ import { Route } from './consuming/route.js';
 import { watchInterval } from './consuming/stall-watch.js';
 import type { ProcessingHooks } from './consuming/wrappers.js';
 import { captureOriginalErrors } from './errors/original-errors.js';
+import { keepRecordsThroughSerializers } from './record-serialization.js';
+import { wildcardWarning } from './setup-warnings.js';
 
-/** How long a listening server waits for the application's init hooks before it says so. */
+/** How long a server waits for the second of `listen` and the application's init hooks before it says so. */
 const INIT_WARNING_AFTER = 10_000;
 /** Beyond this many, a link's time limit would be spent waiting for the broker to declare the queues of others. */
 const ATTACHES_AT_ONCE = 128;
@@ -61,6 +63,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   private consumers: Consumer[] = [];
   /** The consumers that keep the status from being `connected`, the worst reason first. */
   private readonly troubled = new Map<AmqpStatus, Set<Consumer>>(TROUBLES.map((status) => [status, new Set()]));
+  private wasStarted = false;
   private isListening = false;
   private isAppReady: boolean;
   private stopTicking: (() => void) | undefined = undefined;
@@ -77,6 +80,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     this.isAppReady = !this.runtime.isManaged;
     this.runtime.on('status', (status: AmqpStatus) => this.onConnectionStatus(status));
     captureOriginalErrors();
+    keepRecordsThroughSerializers();
   }
 
   /** Keeps the handlers of one event apart, where Nest would chain them, so that each has its own result. */
@@ -102,6 +106,8 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   /** Connects and attaches every link. What goes wrong goes to the callback, and nothing is left open. */
   async listen(callback: (error?: unknown) => void): Promise<void> {
+    this.wasStarted = true;
+    stopTimer(this.initWarning);
     try {
       await this.attachAll();
     } catch (error) {
@@ -187,6 +193,10 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   /** @internal The application's init hooks are done. */
   onAppReady(): void {
     this.isAppReady = true;
+    const waiting =
+      'The microservice is connected but not started, so no message is received: call app.startAllMicroservices()';
+    if (!this.wasStarted && this.registrations.length > 0)
+      this.initWarning = startTimer(INIT_WARNING_AFTER, () => this.logger.warn(waiting)).unref();
     this.startIfReady();
   }
 
@@ -276,6 +286,8 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
         `Mapped {${quoted(pattern)}, ${isEvent ? 'EVENT' : 'REQUEST'}} to ${describeAddress(place.address)} (${details})`,
       );
     }
+    const warning = wildcardWarning(pattern, this.runtime.addresses);
+    if (warning) this.logger.warn(warning);
   }
 
   private startIfReady(): void {

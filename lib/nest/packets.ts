@@ -6,8 +6,8 @@ import { DecodeError, EncodeError } from '../codec/errors.js';
 import type { Message, MessageId } from '../codec/message.js';
 import { mergeEntries } from '../codec/typing.js';
 import { NO_BYTES } from '../codec/views.js';
-import { decodePayload } from '../payload/payload-decoder.js';
 import { encodePayload } from '../payload/payload-encoder.js';
+import { rawBodyOf } from '../payload/raw-body.js';
 import { ignore } from '../timing/waiting.js';
 import { AmqpRecord, type AmqpRecordOptions } from './amqp.record-builder.js';
 import type { AmqpRuntime } from './amqp.runtime.js';
@@ -36,7 +36,8 @@ export function toOutgoing(
   field: 'data' | 'response' | 'err',
   hasEnvelope: boolean,
 ): Outgoing {
-  const { serializer } = runtime.options;
+  const { serializer, bigIntegers } = runtime.options;
+  const allowsBigInts = bigIntegers !== undefined;
   let payload: unknown = packet[field];
   let options: AmqpRecordOptions | undefined;
   if (typeof payload === 'object' && payload instanceof AmqpRecord)
@@ -53,7 +54,7 @@ export function toOutgoing(
       payload = payload.data;
     }
   }
-  const message = options ? fromRecord(payload, options) : encodePayload(payload);
+  const message = options ? fromRecord(payload, options, allowsBigInts) : encodePayload(payload, allowsBigInts);
   const isPacket = serializer && !hasEnvelope && (field === 'data' ? isRequestPacket(payload) : isReplyPacket(payload));
   if (isPacket && !options?.contentType) message.contentType = PACKET_TYPE;
   return {
@@ -91,9 +92,14 @@ export function toReplyMessage(
 }
 
 /** A body type, or a string with a content type other than JSON, means that the data is the body as it is. */
-function fromRecord(data: unknown, { delay, deliverAt, timeout, ...fields }: AmqpRecordOptions): Message {
+function fromRecord(
+  data: unknown,
+  { delay, deliverAt, timeout, ...fields }: AmqpRecordOptions,
+  allowsBigInts: boolean,
+): Message {
   const isText = typeof data === 'string' && fields.contentType !== undefined && !/json/i.test(fields.contentType);
-  const message: Message = fields.bodyType || isText ? { body: data, bodyType: 'data' } : encodePayload(data);
+  const message: Message =
+    fields.bodyType || isText ? { body: data, bodyType: 'data' } : encodePayload(data, allowsBigInts);
   for (const [name, value] of Object.entries(fields))
     if (value !== undefined) (message as Record<string, unknown>)[name] = value;
   return message;
@@ -105,11 +111,7 @@ export function needsPacket({ options }: AmqpRuntime, { contentType }: Message, 
 }
 
 /** Reads an event or a request through the envelope or the deserializer. */
-export async function toRequestPacket(
-  runtime: AmqpRuntime,
-  message: Message,
-  channel: string | undefined,
-): Promise<Packet> {
+export async function toRequestPacket(runtime: AmqpRuntime, message: Message, channel: string): Promise<Packet> {
   const value = await deserialize(runtime, message, channel);
   const { deserializer } = runtime.options;
   if (isRequestPacket(value) || (deserializer && isObject(value) && 'data' in value)) return value;
@@ -128,7 +130,14 @@ export async function toReplyPacket(
   return isReplyPacket(value) ? value : { [field]: value };
 }
 
-function deserialize({ options }: AmqpRuntime, message: Message, channel: string | undefined): unknown {
-  const payload = decodePayload(message, options.maxMessageSize);
-  return options.deserializer ? options.deserializer.deserialize(payload as never, { channel, message }) : payload;
+function deserialize({ options: { deserializer }, payloads }: AmqpRuntime, message: Message, channel: string): unknown {
+  let payload: unknown;
+  try {
+    payload = payloads.read(message, channel);
+  } catch (error) {
+    // A deserializer may know a format or an encoding that only looks broken here.
+    if (!deserializer) throw error;
+    payload = rawBodyOf(message);
+  }
+  return deserializer ? deserializer.deserialize(payload as never, { channel, message }) : payload;
 }

@@ -5,8 +5,8 @@ import { JSON_TYPE } from '../../payload/payload-encoder.js';
 import { destinationOf } from '../address-book.js';
 import type { AmqpServer } from '../amqp.server.js';
 import { getAmqpServerToken } from '../amqp.tokens.js';
+import { scanHandlers } from '../decorators/handler-scan.js';
 import { DtoSchemas } from './dto-schemas.js';
-import { scanHandlers } from './handler-scan.js';
 
 /** The `info` of the document, and which connection it describes. */
 export interface AsyncApiInfo {

@@ -2,6 +2,7 @@ import { RequestContextHost } from '@nestjs/microservices/context/request-contex
 import { cleanContext, inCleanContext } from '../../timing/async-context.js';
 import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { turns } from '../../timing/turns.js';
+import { isAnsweredBy } from './answering.js';
 import { conclude } from './conclusion.js';
 import type { HandlingLink } from './consumer-link.js';
 import type { Handler } from './handler.js';
@@ -56,7 +57,7 @@ export class Attempt {
   private prepare(job: Job, handler: Handler): Invocation {
     const { route, link } = this;
     const batch = route.flow.batch && this.jobs;
-    if (!job.essentials!.replyTo || batch || handler !== route.handlers[0])
+    if (handler !== route.handlers[0] || !isAnsweredBy(route, job))
       return new Invocation(link, job, batch, handler, undefined);
     job.reply = new Reply(link, job, handler.transactional ? 'held' : route.isPlain ? 'at-once' : 'streamed');
     return new Invocation(link, job, batch, handler, job.reply);

@@ -1,7 +1,6 @@
 import { Observable, type Subscriber } from 'rxjs';
 import { ClosedError, type Connection, type Delivery, type NodeAddress, type Receiver } from '../../client/index.js';
 import { describeAddress } from '../../client/internal.js';
-import { decodePayload } from '../../payload/payload-decoder.js';
 import { AsyncContext } from '../../timing/async-context.js';
 import { onNextTurn, repeatEvery } from '../../timing/clock.js';
 import { Fifo } from '../../timing/fifo.js';
@@ -97,7 +96,7 @@ class ObservedLink<Data> implements ConsumerLink, TurnTaker {
     let data: Data;
     try {
       job.essentials = job.delivery.readEssentials();
-      data = decodePayload(job.essentials, this.runtime.options.maxMessageSize) as Data;
+      data = this.runtime.payloads.read(job.essentials, job.pattern) as Data;
     } catch (error) {
       reportOn(this, job, { error, scope: 'decode', action: 'dead-letter' });
       return this.settler.settle(job, deadLetterFor(error));

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
 import { jsonWithBigIntegers, quoted } from '../../codec/printable.js';
-import { decodePayload } from '../../payload/payload-decoder.js';
+import { rawBodyOf } from '../../payload/raw-body.js';
 import { inCleanContext } from '../../timing/async-context.js';
 import { Fifo } from '../../timing/fifo.js';
 import { turns } from '../../timing/turns.js';
@@ -9,6 +9,7 @@ import { ignore } from '../../timing/waiting.js';
 import { replyForUnreadable } from '../errors/error-replies.js';
 import { UnknownSubjectError } from '../errors/outcome.errors.js';
 import { needsPacket, toRequestPacket, type Packet } from '../packets.js';
+import { isRefusalAnswered } from './answering.js';
 import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Job } from './job.js';
 import { Reply } from './reply.js';
@@ -23,6 +24,7 @@ export class Intake {
   private readonly bySubject: Map<string, Route>;
   private readonly withWildcards: Route[];
   private readonly isOrdered: boolean;
+  private readonly hasRawRoute: boolean;
   /** Messages that take time to read, and all that came after them. */
   private reading = new Fifo<Job>();
 
@@ -34,6 +36,7 @@ export class Intake {
     this.bySubject = new Map(routes.map((route) => [route.pattern, route]));
     this.withWildcards = routes.filter(({ pattern }) => hasWildcards(pattern));
     this.isOrdered = routes.some(({ flow }) => flow.orderBy);
+    this.hasRawRoute = routes.some(({ flow }) => flow.raw);
   }
 
   take(job: Job): void {
@@ -69,12 +72,14 @@ export class Intake {
     return this.needsPacket(job) ? (await this.readPacket(job)).data : this.decode(job);
   }
 
-  private needsPacket({ delivery, essentials }: Job): boolean {
-    return needsPacket(this.link.runtime, essentials!, this.link.hasEnvelope) && !delivery.isStreamed;
+  private needsPacket({ delivery, essentials, route }: Job): boolean {
+    if (!needsPacket(this.link.runtime, essentials!, this.link.hasEnvelope) || delivery.isStreamed) return false;
+    return !this.hasRawRoute || !(route ?? this.findRoute(essentials!.subject))?.flow.raw;
   }
 
-  private decode({ delivery, essentials }: Job): unknown {
-    return delivery.isStreamed ? delivery.stream : decodePayload(essentials!, this.link.runtime.options.maxMessageSize);
+  private decode({ delivery, essentials, route, pattern }: Job): unknown {
+    if (delivery.isStreamed) return delivery.stream;
+    return route!.flow.raw ? rawBodyOf(essentials!) : this.link.runtime.payloads.read(essentials!, pattern);
   }
 
   private readPacket({ delivery, essentials, pattern }: Job): Promise<Packet> {
@@ -96,15 +101,20 @@ export class Intake {
     const { subject } = job.essentials!;
     if (!this.needsPacket(job)) return this.admit(job, this.routeFor(job, subject));
     const { pattern, data } = await this.readPacket(job);
-    job.keepPayload(data);
-    this.admit(job, this.routeFor(job, pattern === undefined || pattern === null ? subject : this.normalize(pattern)));
+    const route = this.routeFor(job, pattern === undefined || pattern === null ? subject : this.normalize(pattern));
+    if (!route.flow.raw) job.keepPayload(data);
+    this.admit(job, route);
   }
 
-  private routeFor(job: Job, subject: string | undefined): Route {
+  private findRoute(subject: string | undefined): Route | undefined {
     const { routes } = this;
     const takesAll =
       routes.length === 1 && (routes[0].place.anySubject || subject === undefined) && !this.link.hasEnvelope;
-    const route = takesAll ? routes[0] : (this.bySubject.get(subject!) ?? this.routeByForm(subject));
+    return takesAll ? routes[0] : (this.bySubject.get(subject!) ?? this.routeByForm(subject));
+  }
+
+  private routeFor(job: Job, subject: string | undefined): Route {
+    const route = this.findRoute(subject);
     if (!route) {
       job.pattern = subject ?? '';
       throw this.unknownSubject(subject);
@@ -148,7 +158,7 @@ export class Intake {
     if (!job.isIdle) return;
     job.counts.failed++;
     reportOn(this.link, job, { error, scope: 'decode', action: 'dead-letter' });
-    if (job.essentials?.replyTo) {
+    if (isRefusalAnswered(this.routes, job, error)) {
       const reply = new Reply(this.link, job, 'at-once');
       reply.fail(replyForUnreadable(error));
       reply.send(ignore);

@@ -3,6 +3,7 @@ import { quoted } from '../../codec/printable.js';
 import type { Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { AmqpConsumerOptions } from '../decorators/consumer.decorators.js';
+import { dropIfExpired } from './answering.js';
 import { Attempt } from './attempt.js';
 import type { HandlingLink } from './consumer-link.js';
 import { toDeadLetterPolicy, type DeadLetterPolicy } from './dead-lettering.js';
@@ -21,7 +22,7 @@ import {
 
 const DEFAULT_CONCURRENCY = 32;
 /** The options that belong to a pattern rather than to one of its handlers. */
-const SHARED_OPTIONS = ['concurrency', 'prefetch', 'orderBy', 'batch', 'stream', 'deadLetter'] as const;
+const SHARED_OPTIONS = ['concurrency', 'prefetch', 'orderBy', 'batch', 'stream', 'raw', 'deadLetter'] as const;
 
 /** A pattern with its handlers. It makes the attempts at its messages. */
 export class Route {
@@ -48,6 +49,8 @@ export class Route {
   ) {
     this.place = runtime.addresses.placeOf(pattern);
     const flow = (this.flow = sharedOptionsOf(pattern, handlers));
+    if (flow.raw && this.place.hasEnvelope)
+      throw new ConfigurationError(`${quoted(pattern)} cannot be raw: in an envelope, the pattern is part of the body`);
     // The server's defaults are meant for single messages that fit in memory.
     const defaults = flow.batch || flow.stream ? { concurrency: 1, prefetch: undefined } : runtime.options;
     const prefetch = flow.prefetch ?? defaults.prefetch;
@@ -87,7 +90,7 @@ export class Route {
     if (job.state !== 'waiting' || job.loseIfLinkEnded()) return false;
     // A handler that has released its message on a log may still be at work on it.
     if (job.attempt) return !job.backOff(100);
-    return this.link.intake.preparePayload(job);
+    return !dropIfExpired(this.link, this, job) && this.link.intake.preparePayload(job);
   }
 }
 
@@ -105,6 +108,7 @@ function sharedOptionsOf(pattern: string, handlers: readonly Handler[]): AmqpCon
     shared[name] = values[0];
   }
   if (handlers.length === 1) return shared;
+  if (shared.raw && !handlers.every(({ consumer }) => consumer.raw)) refuse('either all of them are raw, or none');
   if (handlers.some(({ isEvent }) => !isEvent)) refuse('a @MessagePattern must be the only handler of its pattern');
   if (shared.batch || shared.stream || handlers.some(({ manual, transactional }) => manual ?? transactional)) {
     refuse('one with batch, stream, @ManualSettlement or @AmqpTransactional must be the only handler of its pattern');

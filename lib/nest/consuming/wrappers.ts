@@ -57,6 +57,7 @@ export function withInstrumentation(instrumentation: AmqpInstrumentation, { addr
         destination: destinationOf(address),
         subscription: isTopic(address) ? address.subscription : undefined,
         dialect: link.connection.latestDialect,
+        server: link.runtime.server,
         message: job.shownMessage ?? {},
         batch: batch?.map((each) => each.shownMessage ?? {}),
       };

@@ -20,6 +20,8 @@ export interface AmqpConsumerOptions<Data = any> {
   batch?: { size: number; wait?: number };
   /** Gives the handler the body as a Readable, while it is still arriving. */
   stream?: boolean;
+  /** Gives the handler the body as a Buffer, whatever its content type, and past any deserializer. */
+  raw?: boolean;
   /** Default: the server's. */
   deadLetter?: DeadLetterOption;
 }
@@ -36,6 +38,7 @@ const CONSUMER_RULES: Rules<AmqpConsumerOptions> = {
   timeout: duration,
   batch: shape({ size: integer(1), wait: duration }),
   stream: flag,
+  raw: flag,
 };
 export const TRANSACTION_RULES: Rules<TransactionOptions> = { mode: oneOf('broker', 'deferred') };
 
@@ -53,6 +56,9 @@ export function Retry(options: RetryOptions = {}): HandlerDecorator {
   checkOptions(options, RETRY_RULES, '@Retry');
   return handlerDecorator('@Retry', { retry: options });
 }
+
+/** {@link Retry} by a second name, for a file that also uses another package's `@Retry`. */
+export const AmqpRetry: typeof Retry = Retry;
 
 /** Leaves settling to the {@link AmqpContext}. If the handler throws first, the usual rules apply. */
 export function ManualSettlement(options: ManualSettlementOptions = {}): HandlerDecorator {

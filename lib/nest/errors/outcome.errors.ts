@@ -32,6 +32,9 @@ export class HandlerTimeoutError extends AmqpError {}
 /** A request's Observable was stopped, because its replies no longer reach its caller. `cause` says why. */
 export class CallerGoneError extends AmqpError {}
 
+/** A request was accepted without being run, because its caller, who set `expireRequests`, had timed out. */
+export class RequestExpiredError extends AmqpError {}
+
 /** A pattern's messages have made no progress for `stallTimeout`, or its connection was closed. */
 export class ConsumerStalledError extends AmqpError {}
 
@@ -47,6 +50,7 @@ registerErrors({
   MessageModified,
   HandlerTimeoutError,
   CallerGoneError,
+  RequestExpiredError,
   ConsumerStalledError,
   UnknownSubjectError,
   MessageNotSettledError,

@@ -60,15 +60,14 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
     else if (message.messageId !== undefined) attributes['messaging.message.id'] = idText(message.messageId);
     if (!batch && message.correlationId !== undefined)
       attributes['messaging.message.conversation_id'] = idText(message.correlationId);
-    const links = (batch ?? [])
+    // A message whose sender has given it a context is linked to the span, which is then no producer of it.
+    const hasOwnContext = kind === 'send' && hasTraceparent(message);
+    const sendKind = hasOwnContext ? SpanKind.CLIENT : SpanKind.PRODUCER;
+    const links = (hasOwnContext ? [message] : (batch ?? []))
       .flatMap((each) => trace.getSpanContext(contextOf(each)) ?? [])
       .map((linked) => ({ context: linked }));
     const name = destination === undefined ? kind : `${kind} ${destination}`;
-    return tracer.startSpan(
-      name,
-      { kind: kind === 'send' ? SpanKind.PRODUCER : SpanKind.CONSUMER, attributes, links },
-      parent,
-    );
+    return tracer.startSpan(name, { kind: kind === 'send' ? sendKind : SpanKind.CONSUMER, attributes, links }, parent);
   }
 
   return {
@@ -77,7 +76,7 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
       const parent = request ? (handling.get(request) ?? contextOf(request)) : context.active();
       const span = startSpan('send', operation, parent);
       const carrier: Record<string, string> = {};
-      propagation.inject(trace.setSpan(parent, span), carrier);
+      if (!hasTraceparent(message)) propagation.inject(trace.setSpan(parent, span), carrier);
       if (Object.keys(carrier).length > 0)
         message.applicationProperties = mergeEntries(message.applicationProperties, carrier);
       const end = measure('send', operation, span);
@@ -96,13 +95,17 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
   };
 }
 
+function hasTraceparent({ applicationProperties }: Message): boolean {
+  return typeof applicationProperties?.traceparent === 'string';
+}
+
 /** From the root, as whatever is active belongs to the socket or to an earlier message. */
 function contextOf({ applicationProperties = {} }: Message): Context {
   const texts = Object.entries(applicationProperties).filter(([, value]) => typeof value === 'string');
   return propagation.extract(ROOT_CONTEXT, Object.fromEntries(texts));
 }
 
-function attributesOf(kind: Kind, { dialect, destination, subscription }: AmqpOperation): Attributes {
+function attributesOf(kind: Kind, { dialect, destination, subscription, server }: AmqpOperation): Attributes {
   return {
     'messaging.system': SYSTEMS[dialect ?? ''] ?? 'amqp',
     'messaging.operation.name': kind,
@@ -110,6 +113,7 @@ function attributesOf(kind: Kind, { dialect, destination, subscription }: AmqpOp
     ...(destination === undefined
       ? { 'messaging.destination.temporary': true }
       : { 'messaging.destination.name': destination }),
+    ...(server && { 'server.address': server.address, 'server.port': server.port }),
     ...(subscription !== undefined && { 'messaging.destination.subscription.name': subscription }),
   };
 }

@@ -6,7 +6,7 @@ import type { AmqpRuntime } from '../amqp.runtime.js';
 
 /** Tells the runtime's instrumentation of a send, and returns the observer to send it with. Its failures are only logged. */
 export function observed(
-  { options, current, reporter }: AmqpRuntime,
+  { options, current, reporter, server }: AmqpRuntime,
   operation: Omit<AmqpOperation, 'dialect'>,
   observer: SendObserver,
 ): SendObserver {
@@ -22,7 +22,9 @@ export function observed(
     }
     return undefined;
   };
-  const end = harmlessly(() => options.instrumentation!.onSend({ ...operation, dialect: current?.latestDialect }));
+  const end = harmlessly(() =>
+    options.instrumentation!.onSend({ ...operation, server, dialect: current?.latestDialect }),
+  );
   return {
     resolve() {
       harmlessly(() => end?.());

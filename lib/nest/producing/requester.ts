@@ -14,13 +14,13 @@ import type { PendingSend, SendObserver } from '../../client/internal.js';
 import { DecodeError } from '../../codec/errors.js';
 import { idText } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
-import { decodePayload } from '../../payload/payload-decoder.js';
 import { inCleanContext, inPresentContext } from '../../timing/async-context.js';
 import { Expiring } from '../../timing/deadlines.js';
 import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
 import { destinationOf, type Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { needsPacket, ReplyFlag, toReplyPacket, type Outgoing, type Packet } from '../packets.js';
+import { expireAfter } from '../request-expiry.js';
 import { observed } from './observed-send.js';
 
 const REPLY_PREFETCH = 1000;
@@ -141,6 +141,7 @@ export class Requester {
     }
     this.remember(request);
     const wait = options?.delay ?? (options?.deliverAt ? Math.max(0, options.deliverAt.getTime() - Date.now()) : 0);
+    if (this.runtime.options.expireRequests) expireAfter(message, request.timeout + wait);
     this.connection.watchDeadline(request, request.timeout + wait);
     if (this.receiver.state === 'open') this.dispatch(request);
     return () => this.end(request, undefined);
@@ -224,7 +225,7 @@ export class Requester {
       if (request.reading || (!isEmpty && needsPacket(this.runtime, message, request.place.hasEnvelope))) {
         return this.readInTurn(request, isEmpty ? undefined : delivery, field, isLast);
       }
-      const value = isEmpty ? undefined : decodePayload(message, this.runtime.options.maxMessageSize);
+      const value = isEmpty ? undefined : this.runtime.payloads.read(message, request.pattern);
       this.pass(request, field === 'err' ? { err: value } : { response: value }, field === 'err', isLast);
     } catch (error) {
       if (request) this.fail(request, error);
