@@ -4,6 +4,7 @@ import {
   anything,
   checkOptions,
   either,
+  flag,
   isObject,
   object,
   oneOf,
@@ -23,6 +24,11 @@ export interface QueueDeclaration {
 /** A queue, by its name. */
 export interface QueueAddress extends QueueDeclaration {
   queue: string;
+  /**
+   * Makes the whole name text, as that of a pattern is. Otherwise Artemis reads `address::queue`, and Service Bus a
+   * path such as `topic/Subscriptions/name`. Default: false.
+   */
+  literal?: boolean;
   /** A JMS selector, such as `region = 'eu'`. A broker that would ignore it fails instead. */
   selector?: string;
   /** RabbitMQ 4: exchanges to bind the queue to. A missing one is declared, by default as a topic exchange. */
@@ -67,7 +73,7 @@ const offset = either(
   rule('a position or a Date', (value) => Number.isSafeInteger(value) || typeof value === 'bigint' || isObject(value)),
 );
 const RULES: Record<string, Record<string, Rule>> = {
-  queue: { queue: text, selector: text, bindings, offset, ...DECLARATION },
+  queue: { queue: text, literal: flag, selector: text, bindings, offset, ...DECLARATION },
   topic: { topic: text, subscription: text, selector: text, exchange: text, ...DECLARATION },
   address: { address: text, selector: text },
 };
@@ -86,6 +92,11 @@ export function toNodeAddress(address: unknown, path = 'The address', extraKeys:
 export const isQueue = (address: NodeAddress): address is QueueAddress => (address as QueueAddress).queue !== undefined;
 export const isTopic = (address: NodeAddress): address is TopicAddress => (address as TopicAddress).topic !== undefined;
 
+/** The queue that has a pattern for its name. Only a name that could be read as a path needs the mark. */
+export function queueNamed(name: string): QueueAddress {
+  return /::|\//.test(name) ? { queue: name, literal: true } : { queue: name };
+}
+
 export function describeAddress(address: NodeAddress): string {
   if (isQueue(address)) return `queue ${quoted(address.queue)}`;
   if (!isTopic(address)) return `address ${quoted(address.address)}`;
@@ -95,9 +106,19 @@ export function describeAddress(address: NodeAddress): string {
 
 /** The same for two addresses that name the same queue, topic or subscription. */
 export function addressKey(address: NodeAddress): string {
-  if (isQueue(address)) return `queue:${address.queue}`;
+  if (isQueue(address))
+    return `${address.literal && address.queue.includes('::') ? 'literal' : 'queue'}:${address.queue}`;
   if (!isTopic(address)) return `address:${address.address}`;
   return `topic:${JSON.stringify([address.exchange, address.topic, address.subscription])}`;
+}
+
+/** One address for two that have the same key: it has the bindings of both, and of the other options the first's win. */
+export function mergeAddresses<Node extends NodeAddress>(first: Node, second: Node): Node {
+  const merged = { ...second, ...first };
+  if (!isQueue(first) || !isQueue(second) || !first.bindings || !second.bindings) return merged;
+  const all = [...first.bindings, ...second.bindings];
+  const distinct = new Map(all.map((binding) => [JSON.stringify([binding.exchange, binding.key ?? '']), binding]));
+  return { ...merged, bindings: [...distinct.values()] };
 }
 
 /** The queue behind a named subscription, on brokers where this package chooses its name. */

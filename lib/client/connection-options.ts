@@ -164,6 +164,8 @@ const DEFAULTS = {
   maxBufferedBytes: 256 * 1024 * 1024,
 };
 
+const newContainerId = (): string => `nestjs-amqp10-${randomUUID()}`;
+
 export type ConnectionSettings = Settings & Pick<BrokerOptions, 'dialect'>;
 
 export function resolveOptions(
@@ -171,14 +173,14 @@ export function resolveOptions(
   rules: Rules<ConnectOptions> | Rules<BrokerOptions> = CONNECT_RULES,
 ): ConnectionSettings {
   checkOptions(options, rules, 'options');
-  const { url, ...rest } = withDefaults(options, { ...DEFAULTS, containerId: `nestjs-amqp10-${randomUUID()}` });
+  const { url, ...rest } = withDefaults(options, { ...DEFAULTS, containerId: newContainerId() });
   const urls = [url ?? []].flat().map(parseBrokerUrl);
   if (urls.length === 0) throw new ConfigurationError("options.url is missing. Give one such as 'amqp://localhost'");
   if (options.tls && !urls.some(({ isSecure }) => isSecure)) {
     throw new ConfigurationError('options.tls is set, but the URL is not encrypted. Use an amqps:// or wss:// URL');
   }
   const settings = { ...rest, urls, messageDefaults: withDefaults(options.messageDefaults, { durable: true }) };
-  return hideSecrets(settings);
+  return hideSecrets(options.containerId === undefined ? { ...settings, newContainerId } : settings);
 }
 
 /** Keeps the options that may hold secrets out of whatever logs an object that refers to the settings. */

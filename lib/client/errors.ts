@@ -63,6 +63,9 @@ export class MessageAlreadySettledError extends AmqpError {}
 /** A settlement did not take effect, or a delivery did not arrive whole. The broker still has the message. */
 export class DeliveryLostError extends AmqpError {}
 
+/** A message has been given back again and again, and nothing limits that. */
+export class MessageKeepsReturningError extends AmqpError {}
+
 /** A transaction could not be begun or used. */
 export class TransactionError extends AmqpError {}
 
@@ -88,6 +91,7 @@ registerErrors({
   ClosedError,
   MessageAlreadySettledError,
   DeliveryLostError,
+  MessageKeepsReturningError,
   TransactionError,
   TransactionRolledBackError,
   TransactionInDoubtError,

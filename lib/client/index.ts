@@ -30,6 +30,7 @@ export {
   LinkError,
   LinkRedirectError,
   MessageAlreadySettledError,
+  MessageKeepsReturningError,
   MessageTooLargeError,
   SendBufferFullError,
   SendError,

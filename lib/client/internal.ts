@@ -8,15 +8,19 @@ export {
   describeAddress,
   isQueue,
   isTopic,
+  mergeAddresses,
+  queueNamed,
   subscriptionQueueOf,
   toNodeAddress,
 } from './address.js';
 export { EngineDriver } from './connecting/engine-driver.js';
 export { BROKER_RULES, resolveOptions, type ConnectionSettings } from './connection-options.js';
 export { Connection } from './connection.js';
-export { copyOf, deadLetterCopy, DeadLetterProperty } from './dead-letters.js';
-export { EMBEDDED_PRODUCT, EXISTING_ONLY } from './dialects/embedded.js';
+export { deadLetterReasonOf, type DeadLetterReason } from './dead-letter-reason.js';
+export { EMBEDDED_PRODUCT, EXISTING_ONLY, parseEmbeddedAddress } from './dialects/embedded.js';
+export { OutcomeAnnotation } from './dialects/rabbitmq-annotations.js';
 export { waitingFor } from './errors.js';
+export { copyOf, deadLetterCopy, DeadLetterProperty } from './message-copies.js';
 export { parseBrokerUrl } from './options/broker-url.js';
 export { backoff } from './options/error-policy.js';
 export {

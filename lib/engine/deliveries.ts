@@ -40,6 +40,8 @@ export class IncomingDelivery {
   isAborted = false;
   /** Whether it went past the link's `discardAbove`, and so has no payload. */
   isDiscarded = false;
+  /** @internal Of a discarded delivery: its first bytes, which hold its header. */
+  firstBytes: Buffer | undefined = undefined;
   /** The bytes that have arrived, read or not. */
   size = 0;
   transferCount = 0;

@@ -5,6 +5,9 @@ import type { EndpointHandler } from './endpoint.js';
 import { LinkEndpoint, sizeLimitOf } from './link-endpoint.js';
 import { serialAdd, serialDistance } from './serial.js';
 
+/** More bytes than a message's header takes in its widest encoding. */
+const LONGEST_HEADER = 64;
+
 /** The events of a receiving link. */
 export interface ReceiverHandler extends EndpointHandler {
   /** A message has arrived whole. */
@@ -126,7 +129,7 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
     }
     if (delivery.size > this.discardAbove) {
       delivery.isDiscarded = true;
-      delivery.read();
+      delivery.firstBytes ??= Buffer.concat([delivery.read(), payload].flat(), Math.min(delivery.size, LONGEST_HEADER));
     } else if (payload.length > 0) {
       delivery.append(payload);
     }

@@ -10,6 +10,8 @@ import type { SessionEndpoint } from './session-endpoint.js';
 export class SessionOutgoing {
   nextId = 0;
   readonly unsettled = new DeliveryTable<OutgoingDelivery>();
+  /** Whether the peer has said that it takes no transfer at all, rather than that its window is used up. */
+  isShutByPeer = false;
   private initialId = 0;
   private nextDeliveryId = 0;
   private window = 0;
@@ -48,6 +50,7 @@ export class SessionOutgoing {
   /** Applies the peer's incoming window, and returns whether it had been shut. */
   onWindow(nextIncomingId: number | undefined, incomingWindow: number): boolean {
     const wasShut = this.window === 0;
+    this.isShutByPeer = incomingWindow === 0;
     this.window = allowanceLeft(incomingWindow, nextIncomingId ?? this.initialId, this.nextId);
     return wasShut;
   }

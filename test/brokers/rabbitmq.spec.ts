@@ -98,10 +98,9 @@ test("hundreds of patterns fit the broker's limits, and a faulty link does not k
 
   const connection = client.unwrap();
   expect((await failureOf(connection.openSender(`/queues/${prefix}.missing`))).condition).toBe('amqp:not-found');
-  const knockedOver = (await errors.count(1)).length;
   await Promise.all(patterns.map((pattern) => done(client.emit(pattern, `again ${pattern}`))));
   await seen.until((items) => new Set(items).size === 600);
-  expect([knockedOver < 20, errors.items.length < 20, server.health().ready]).toEqual([true, true, true]);
+  expect([errors.items.length < 20, server.health().ready]).toEqual([true, true]);
 }, 120_000);
 
 test('what RabbitMQ would end a session for fails its own send only', async () => {

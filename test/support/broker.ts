@@ -3,6 +3,7 @@ import { connect, type ConnectOptions, type Message } from '../../lib/client/ind
 import { queuePath } from '../../lib/client/dialects/rabbitmq-management.js';
 import { EmbeddedBroker, FaultProxy, ScriptedPeer, type EmbeddedBrokerOptions } from '../../lib/testing/index.js';
 import { later } from './cleanup.js';
+import { witness } from './witness.js';
 
 export const onRealBroker = Boolean((globalThis as any).ON_REAL_BROKER);
 export const FAST = { errorPolicy: { delay: 5, maxDelay: 50 } };
@@ -67,8 +68,15 @@ export async function put(url: string, queue: string, ...messages: Message[]) {
   await connection.close();
 }
 
+/** A real broker's queues are read by rhea. RabbitMQ needs them declared first, which the sender of `put` does. */
+async function witnessOf(url: string, queue: string) {
+  await put(url, queue);
+  return witness(url, queue);
+}
+
 /** Takes messages off a queue, waiting for each. */
 export async function take(url: string, queue: string, count = 1) {
+  if (onRealBroker) return (await witnessOf(url, queue)).take(count, () => false);
   const connection = await open(url);
   const receiver = await connection.openReceiver({ queue }, { prefetch: 0 });
   receiver.addCredit(count);
@@ -83,21 +91,11 @@ export async function take(url: string, queue: string, count = 1) {
   return messages;
 }
 
-/** Takes all that a queue holds now. A marker sent after it shows where that ends, on any broker. */
+/** Takes all that a queue holds now, with rhea. A marker sent after it shows where that ends, on any broker. */
 export async function takeAll(url: string, queue: string) {
-  const connection = await open(url);
-  const marker = unique('marker');
-  await (await connection.openSender({ queue })).send({ subject: marker, body: Buffer.from('0') });
-  const receiver = await connection.openReceiver({ queue });
-  const messages: Message[] = [];
-  for await (const delivery of receiver) {
-    await delivery.accept();
-    if (delivery.message.subject === marker) break;
-    messages.push(delivery.message);
-  }
-  await receiver.close();
-  await connection.close();
-  return messages;
+  const [outside, marker] = [await witnessOf(url, queue), unique('marker')];
+  await outside.send({ subject: marker, durable: true, body: '' });
+  return (await outside.take(100_000, ({ subject }) => subject === marker)).slice(0, -1);
 }
 
 export const json = (data: unknown, fields: Message = {}): Message => ({

@@ -45,6 +45,7 @@ function createDialectContext(
     declare: settings.declare,
     replyQueue: settings.replyQueue,
     signal: physical.signal,
+    physical,
     report,
     login: () => ({
       credentials,

@@ -12,16 +12,19 @@ import {
   describeAddress,
   isQueue,
   isTopic,
+  subscriptionQueueOf,
   type NodeAddress,
   type QueueAddress,
   type TopicAddress,
 } from '../address.js';
+import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { ConfigurationError, UnsupportedError } from '../errors.js';
 import type { DialectFeatures, LinkPlan } from '../links/link-plan.js';
 import type { RequestNode } from '../links/request-channel.js';
 import type { Credentials, TokenCredential } from '../options/credentials.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import type { ScheduledMessage } from '../sending/sending-dialect.js';
+import { escapeName, requireWholeCharacters } from './names.js';
 
 const SELECTOR_FILTER = 'jms-selector';
 const SELECTOR_DESCRIPTOR = 'apache.org:selector-filter:string';
@@ -42,6 +45,8 @@ export interface DialectContext {
   readonly replyQueue: string | undefined;
   /** Fires when the connection has ended. */
   readonly signal: AbortSignal;
+  /** @internal The connection itself, for what a built-in dialect cannot do with a request or a probe. */
+  readonly physical: PhysicalConnection;
   /** What this connection logged in with. */
   login(): { credentials?: Credentials; usesSharedKey: boolean; tokenCredential?: TokenCredential };
   /** Asks the credentials provider again. */
@@ -77,6 +82,11 @@ export class Dialect {
     };
   }
 
+  /** While the broker takes no message from anybody: why, as a clause for an error. */
+  get blockage(): string | undefined {
+    return undefined;
+  }
+
   /** Runs once the connection is open, before any link. */
   start(): Promise<void> {
     return Promise.resolve();
@@ -84,6 +94,7 @@ export class Dialect {
 
   /** Plans a receiver, and declares what it needs. */
   async source(address: NodeAddress): Promise<SourcePlan> {
+    requireWholeCharacters(address);
     this.checkAddress(address);
     if (address.selector !== undefined && !this.features.selectors) this.refuse('selectors', address);
     let plan: SourcePlan;
@@ -95,6 +106,7 @@ export class Dialect {
 
   /** Plans a sender, and declares what it needs. */
   async target(address: NodeAddress): Promise<LinkPlan> {
+    requireWholeCharacters(address);
     this.checkAddress(address);
     if (isQueue(address)) return this.queueTarget(address);
     if (!isTopic(address)) return this.rawTarget(address.address);
@@ -113,6 +125,26 @@ export class Dialect {
   /** How a reply gets to a `reply-to`. That is a peer's text, so this throws if it cannot be an address. */
   replyRoute(replyTo: string): { address: string; viaRelay: boolean } {
     return { address: replyTo, viaRelay: this.features.anonymousRelay };
+  }
+
+  /** @internal The inlet of a source, also where it takes a question to the broker to know it. */
+  findInlet(_address: NodeAddress, plan: SourcePlan): Promise<NodeAddress | undefined> {
+    return Promise.resolve(plan.inlet);
+  }
+
+  /** @internal How to reach a dead-letter address that the user gave, so that the broker keeps what it accepts. */
+  deadLetterAddress(address: NodeAddress): NodeAddress {
+    return address;
+  }
+
+  /** @internal Makes the copy of a received message one that the broker does not take for a repeat. */
+  prepareCopy(copy: Message): Message {
+    return copy;
+  }
+
+  /** @internal Throws if delayed messages would not wait, although the broker offers them. */
+  verifyScheduling(_address: NodeAddress): Promise<void> {
+    return Promise.resolve();
   }
 
   /** Throws for a message that the broker would answer by ending the link. */
@@ -142,12 +174,14 @@ export class Dialect {
   protected topicSource(address: TopicAddress): SourcePlan | Promise<SourcePlan> {
     const { topic, subscription } = address;
     if (hasWildcards(topic) && !this.hasTopicWildcards) this.refuse('topic wildcards', address);
-    if (subscription === undefined) return { fields: this.sourceFields({ address: topic, capabilities: ['topic'] }) };
+    if (subscription === undefined) {
+      const fields = this.sourceFields({ address: topic, capabilities: ['topic'] });
+      return { fields, deadLetters: { queue: deadLetterQueueOf(topic) } };
+    }
     if (!this.context.remote.offeredCapabilities?.includes('SHARED-SUBS')) this.refuse('shared subscriptions', address);
-    const name = `${topic}.${subscription}`;
     return {
       // What follows the bar only tells links apart.
-      name: `${name}|${randomUUID()}`,
+      name: `${sharedSubscriptionName(address)}|${randomUUID()}`,
       fields: this.sourceFields({
         address: topic,
         capabilities: ['topic', 'shared', 'global'],
@@ -155,7 +189,7 @@ export class Dialect {
         expiryPolicy: 'never',
         distributionMode: 'copy',
       }),
-      deadLetters: { queue: deadLetterQueueOf(name) },
+      deadLetters: { queue: deadLetterQueueOf(subscriptionQueueOf(address)) },
     };
   }
 
@@ -203,6 +237,11 @@ export class Dialect {
       check: (remote) => (remote.source?.filter?.[SELECTOR_FILTER] ? plan.check?.(remote) : ignored()),
     };
   }
+}
+
+/** A bar would end the name, and subscriptions that differ only after it would be one. */
+export function sharedSubscriptionName(address: TopicAddress): string {
+  return escapeName(subscriptionQueueOf(address), /\|/g);
 }
 
 export function annotated(message: Message, annotations: Record<string, unknown>): ScheduledMessage {

@@ -1,3 +1,5 @@
+import { AmqpError } from '../../codec/errors.js';
+import { quoted } from '../../codec/printable.js';
 import type { Target } from '../../frames/performatives.js';
 import { deadLetterQueueOf, subscriptionQueueOf, type QueueAddress, type TopicAddress } from '../address.js';
 import type { LinkPlan } from '../links/link-plan.js';
@@ -11,6 +13,20 @@ export const EXISTING_ONLY = 'existing-only';
 
 const queueAddress = (queue: string): string => `/queues/${encodeURIComponent(queue)}`;
 const topicAddress = (topic: string): string => `/topics/${encodeURIComponent(topic)}`;
+
+/** `/queues/q` or plain `q`, `/topics/t`, and `/topics/t/subscriptions/s`. */
+export function parseEmbeddedAddress(address: string): QueueAddress | TopicAddress {
+  const match = /^\/(?:queues\/([^/]+)|topics\/([^/]+)(?:\/subscriptions\/([^/]+))?)$/.exec(address);
+  if (!match) return { queue: address };
+  try {
+    const [queue, topic, subscription] = match.slice(1).map((part) => part && decodeURIComponent(part));
+    return queue ? { queue } : { topic, subscription };
+  } catch {
+    throw new AmqpError(`The address ${quoted(address)} has a broken percent escape`, {
+      condition: 'amqp:invalid-field',
+    });
+  }
+}
 
 /** The broker of `nestjs-amqp10/testing`. */
 export class EmbeddedDialect extends Dialect {
@@ -34,7 +50,10 @@ export class EmbeddedDialect extends Dialect {
 
   protected override topicSource(address: TopicAddress): SourcePlan {
     const { topic, subscription } = address;
-    if (subscription === undefined) return { fields: this.sourceFields({ address: topicAddress(topic) }) };
+    if (subscription === undefined) {
+      const fields = this.sourceFields({ address: topicAddress(topic) });
+      return { fields, deadLetters: { queue: deadLetterQueueOf(topic) } };
+    }
     const path = `${topicAddress(topic)}/subscriptions/${encodeURIComponent(subscription)}`;
     return this.durableSource(path, subscriptionQueueOf(address));
   }
@@ -44,8 +63,9 @@ export class EmbeddedDialect extends Dialect {
   }
 
   protected override rawSource(address: string): SourcePlan {
-    const plan = { fields: this.sourceFields({ address }), deadLetters: { address: deadLetterQueueOf(address) } };
-    return address.startsWith('/topics/') ? plan : { ...plan, keepsRejected: 'all', inlet: { address } };
+    const node = parseEmbeddedAddress(address);
+    const plan = 'queue' in node ? this.queueSource(node) : this.topicSource(node);
+    return { ...plan, fields: this.sourceFields({ address }) };
   }
 
   private durableSource(address: string, queue: string): SourcePlan {

@@ -1,13 +1,18 @@
 import type { Message } from '../../codec/message.js';
 import { printable } from '../../codec/printable.js';
-import { sleep } from '../../timing/waiting.js';
+import { deferred, ignore, sleep } from '../../timing/waiting.js';
 import { LinkError } from '../errors.js';
+import { RequestChannel } from '../links/request-channel.js';
 import { backoff } from '../options/error-policy.js';
 import type { DialectContext } from './dialect.js';
+import { SharedWork } from './shared-work.js';
 
 const MAX_ATTEMPTS = 3;
 const MAX_LEADER_POLLS = 10;
 const NODE = { address: '/management', paired: true };
+/** RabbitMQ gives a link pair credit for this many requests, and a session answers one after the other. */
+const WINDOW = 8;
+const MAX_CHANNELS = 4;
 
 /** What RabbitMQ says about a queue. */
 export interface QueueInfo {
@@ -40,7 +45,27 @@ export const queuePath = (queue: string): string => `/queues/${segment(queue)}`;
 
 /** RabbitMQ 4's HTTP-like requests over AMQP. */
 export class RabbitMqManagement {
+  private readonly channels: RequestChannel[] = [];
+  private readonly blockListeners = new Set<() => void>();
+  private readonly exchanges = new SharedWork<void>();
+
   constructor(private readonly context: DialectContext) {}
+
+  /** During a memory or disk alarm RabbitMQ shuts the window of every session, and so takes no request either. */
+  get isBlocked(): boolean {
+    const { sessions } = this.context.physical.engine.connection;
+    return sessions.some((session) => session.localState === 'open' && session.outgoing.isShutByPeer);
+  }
+
+  /** Waits for work that needs requests, and says whether it ended. If an alarm holds it up, it goes on afterwards. */
+  endsDespiteAlarm(work: Promise<unknown>): Promise<boolean> {
+    const { promise, resolve, reject } = deferred<boolean>();
+    const onBlocked = (): void => resolve(false);
+    if (this.isBlocked) onBlocked();
+    this.blockListeners.add(onBlocked);
+    work.then(() => resolve(true), reject);
+    return promise.finally(() => this.blockListeners.delete(onBlocked));
+  }
 
   /** A quorum queue that another client is declaring is reported as down or without a leader, and refuses messages meanwhile. */
   async findQueue(name: string): Promise<QueueInfo | undefined> {
@@ -68,7 +93,10 @@ export class RabbitMqManagement {
   /** An exchange that exists with other properties is used as it is, and the broker's own need no declaring. */
   async declareExchange(name: string, type: string, options: Record<string, unknown> = {}): Promise<void> {
     if (name.startsWith('amq.')) return;
-    await this.request('PUT', `/exchanges/${segment(name)}`, { type, durable: true, arguments: options }, ['409']);
+    const spec = { type, durable: true, arguments: options };
+    await this.exchanges.run(name, () =>
+      this.request('PUT', `/exchanges/${segment(name)}`, spec, ['409']).then(ignore),
+    );
   }
 
   async bind(binding: Binding): Promise<void> {
@@ -91,9 +119,18 @@ export class RabbitMqManagement {
     return { status, body: reply.body };
   }
 
+  /** Another channel is opened only while the others have a full window. */
+  private channel(): RequestChannel {
+    const [idlest] = this.channels.toSorted((one, other) => one.pending - other.pending);
+    if (idlest && (idlest.pending < WINDOW || this.channels.length === MAX_CHANNELS)) return idlest;
+    const onBlocked = (): void => this.blockListeners.forEach((listener) => listener());
+    this.channels.push(new RequestChannel(this.context.physical, NODE, { window: WINDOW, onBlocked }));
+    return this.channels.at(-1)!;
+  }
+
   private async exchange(request: Message, attempt = 1): Promise<Message> {
     try {
-      return await this.context.request(NODE, request);
+      return await this.channel().request(request);
     } catch (error) {
       if (!(error instanceof LinkError)) throw error;
       const { condition, description, info } = error;
@@ -109,6 +146,9 @@ export class RabbitMqManagement {
     }
   }
 }
+
+export const isUnauthorized = (error: unknown): boolean =>
+  error instanceof LinkError && error.condition === 'amqp:unauthorized-access';
 
 function queueInfo(body: unknown): QueueInfo {
   const fields = body as Map<string, unknown>;

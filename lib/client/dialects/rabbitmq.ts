@@ -1,10 +1,10 @@
-import { randomUUID } from 'node:crypto';
+import type { AmqpError } from '../../codec/errors.js';
 import type { Message } from '../../codec/message.js';
 import { quoted, reasonOf } from '../../codec/printable.js';
 import type { Outcome } from '../../frames/performatives.js';
+import { ignore } from '../../timing/waiting.js';
 import {
   deadLetterQueueOf,
-  isDeadLetterQueue,
   isQueue,
   isTopic,
   subscriptionQueueOf,
@@ -17,13 +17,19 @@ import type { LinkPlan } from '../links/link-plan.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import type { ScheduledMessage } from '../sending/sending-dialect.js';
 import { Dialect, type DialectContext } from './dialect.js';
+import { OutcomeAnnotation, routingKeyOf } from './rabbitmq-annotations.js';
+import { RabbitMqDeadLetters } from './rabbitmq-dead-letters.js';
 import { RabbitMqDelays } from './rabbitmq-delays.js';
-import { queuePath, RabbitMqManagement, segment, type QueueInfo } from './rabbitmq-management.js';
+import { isUnauthorized, queuePath, RabbitMqManagement, segment, type QueueInfo } from './rabbitmq-management.js';
+import { RabbitMqQueues } from './rabbitmq-queues.js';
 import { offsetFilter, streamPosition } from './rabbitmq-streams.js';
 import { keepRenewed } from './renewal.js';
 
 export const DEFAULT_TOPIC_EXCHANGE = 'amq.topic';
 const MAX_NAME_BYTES = 255;
+const DEFAULT_DELIVERY_LIMIT = 20;
+const DIRECT_REPLY_CREDIT = 1_000_000;
+const ALARM = 'RabbitMQ has a memory or disk alarm, and takes no message and no declaration until that ends';
 /** A queue's address that needs no escaping, as that of our own reply queues. */
 const PLAIN_QUEUE_PATH = /^\/queues\/[\w.-]{1,255}$/;
 
@@ -32,8 +38,7 @@ export class RabbitMqDialect extends Dialect {
   override readonly name = 'rabbitmq';
   private readonly management: RabbitMqManagement;
   private readonly delays: RabbitMqDelays;
-  /** The queues that this connection has looked up or declared. */
-  private readonly known = new Set<string>();
+  private readonly queues: RabbitMqQueues;
 
   constructor(context: DialectContext) {
     super(context);
@@ -47,6 +52,11 @@ export class RabbitMqDialect extends Dialect {
     });
     this.management = new RabbitMqManagement(context);
     this.delays = new RabbitMqDelays(this.management);
+    this.queues = new RabbitMqQueues(context, this.management, (queue) => this.delays.forgetQueue(queue));
+  }
+
+  override get blockage(): string | undefined {
+    return this.management.isBlocked ? ALARM : undefined;
   }
 
   /** 4.0 takes no new token. It closes the connection at expiry, and the reconnect brings one. */
@@ -71,8 +81,15 @@ export class RabbitMqDialect extends Dialect {
     return Promise.resolve();
   }
 
+  /** Direct reply-to drops a reply that a slow reader has no room for, so it serves only where no queue may be declared. */
   override async temporarySource(): Promise<SourcePlan> {
-    return { fields: this.sourceFields({ address: queuePath(await this.declareTemporary('reply')) }) };
+    try {
+      return { fields: this.sourceFields({ address: queuePath(await this.queues.declareTemporary('reply')) }) };
+    } catch (error) {
+      if (!isUnauthorized(error) || !this.isAtLeast(4, 2)) throw error;
+      const source = { dynamic: true, expiryPolicy: 'link-detach' as const, capabilities: ['rabbitmq:volatile-queue'] };
+      return { fields: { source, sndSettleMode: 'settled' }, minimumPrefetch: DIRECT_REPLY_CREDIT };
+    }
   }
 
   /** The relay releases a message for a missing queue. A missing exchange would end it, so those get their own link. */
@@ -108,7 +125,7 @@ export class RabbitMqDialect extends Dialect {
       );
     }
     if (!isQueue(address)) this.refuse('delayed messages to a raw address', address, 'Use { queue } or { topic }.');
-    if (!this.known.has(address.queue)) await this.ensureQueue(address);
+    if (!this.queues.known.has(address.queue)) await this.queues.ensure(address);
     return this.delays.schedule(message, { queue: address.queue }, time);
   }
 
@@ -121,38 +138,32 @@ export class RabbitMqDialect extends Dialect {
     }
   }
 
-  protected override async queueSource(address: QueueAddress): Promise<SourcePlan> {
-    const { queue, offset } = address;
-    const info = await this.ensureQueue(address);
-    const isLog = info?.type === 'stream';
-    if (offset !== undefined && info && !isLog) this.refuse('an offset on a queue that is not a stream', address);
-    const deadLetters = { queue: deadLetterQueueOf(queue) };
-    const keepsRejected = await this.keepsRejected(info, deadLetters);
-    const fields = this.sourceFields({ address: queuePath(queue), filter: offsetFilter(address) });
-    return { fields, keepsRejected, deadLetters, isLog, ...(isLog ? streamPosition(address) : { inlet: { queue } }) };
+  protected override queueSource(address: QueueAddress): Promise<SourcePlan> {
+    return this.planQueue(address, this.context.declare);
   }
 
   protected override async queueTarget(address: QueueAddress): Promise<LinkPlan> {
-    if (this.context.declare) await this.ensureQueue(address);
+    if (this.context.declare) await this.queues.ensure(address);
     return { fields: { target: { address: queuePath(address.queue) } } };
   }
 
   protected override async topicSource(address: TopicAddress): Promise<SourcePlan> {
     if (address.subscription !== undefined) return this.queueSource(subscriptionOf(address));
     const { exchange: source = DEFAULT_TOPIC_EXCHANGE, topic } = address;
-    const queue = await this.declareTemporary('subscription');
+    const queue = await this.queues.declareTemporary('subscription');
     if (this.context.declare) await this.management.declareExchange(source, 'topic');
     await this.management.bind({ source, destination_queue: queue, binding_key: topic });
     return {
       fields: this.sourceFields({ address: queuePath(queue) }),
       deadLetters: { queue: deadLetterQueueOf(topic) },
+      subjectOf: routingKeyOf,
     };
   }
 
   /** A sender that names a subscription declares it too, so that messages are kept before its first consumer starts. */
   protected override async topicTarget(address: TopicAddress): Promise<LinkPlan> {
     const { exchange = DEFAULT_TOPIC_EXCHANGE, topic, subscription } = address;
-    if (this.context.declare && subscription !== undefined) await this.ensureQueue(subscriptionOf(address));
+    if (this.context.declare && subscription !== undefined) await this.queues.ensure(subscriptionOf(address));
     else if (this.context.declare) await this.management.declareExchange(exchange, 'topic');
     return { fields: { target: { address: `/exchanges/${segment(exchange)}/${segment(topic)}` } } };
   }
@@ -160,72 +171,68 @@ export class RabbitMqDialect extends Dialect {
   protected override async rawSource(address: string): Promise<SourcePlan> {
     const queue = queueOfPath(address);
     if (queue === undefined) return { fields: this.sourceFields({ address }) };
-    const info = await this.management.findQueue(queue);
-    const deadLetters = { queue: deadLetterQueueOf(queue) };
-    const keepsRejected = await this.keepsRejected(info, deadLetters);
+    const plan = await this.planQueue({ queue }, false);
+    // The plan may be completed later, so it has to stay the same object.
+    plan.fields = this.sourceFields({ address });
+    return plan;
+  }
+
+  /** Consumers are what ends an alarm, so one attaches without the answers, and learns about its queue afterwards. */
+  private async planQueue(address: QueueAddress, mayDeclare: boolean): Promise<SourcePlan> {
+    const { queue, offset } = address;
+    const plan: SourcePlan = {
+      fields: this.sourceFields({ address: queuePath(queue), filter: offsetFilter(address) }),
+      deadLetters: { queue: deadLetterQueueOf(queue) },
+      subjectOf: routingKeyOf,
+    };
+    const position = streamPosition(address);
+    const describe = (info: QueueInfo | undefined): void => {
+      const type = info?.type ?? address.type ?? (offset === undefined ? 'quorum' : 'stream');
+      const isLog = type === 'stream';
+      if (offset !== undefined && !isLog) this.refuse('an offset on a queue that is not a stream', address);
+      Object.assign(
+        plan,
+        { isLog, inlet: isLog ? undefined : { queue } },
+        isLog && position,
+        this.limitsOf(type, info),
+      );
+      if (info && !isLog) Object.assign(plan, this.deadLetterRoutesOf(queue, info));
+    };
+    const learning = this.queues.ensure(address, mayDeclare).then(describe);
+    if (await this.management.endsDespiteAlarm(learning)) return plan;
+    describe(undefined);
+    if (mayDeclare && !(await this.queues.exists(queue, 'receiver'))) await learning;
+    learning.catch((error: AmqpError) => this.context.signal.aborted || this.context.report(error));
+    return plan;
+  }
+
+  private limitsOf(type: string, info: QueueInfo | undefined): Partial<SourcePlan> {
+    const limit = Number(info?.arguments.get('x-delivery-limit') ?? DEFAULT_DELIVERY_LIMIT);
+    const isQuorum = type === 'quorum';
     return {
-      fields: this.sourceFields({ address }),
-      keepsRejected,
-      deadLetters,
-      isLog: info?.type === 'stream',
-      inlet: { address },
+      deliveryLimit: isQuorum && limit >= 0 ? limit : undefined,
+      countsReleases: isQuorum && !this.isAtLeast(4, 3),
+      retryOutcome: isQuorum && info && this.isAtLeast(4, 3) ? delayedReturn : undefined,
     };
   }
 
-  /** A dead-letter exchange set by policy cannot be seen from here, and a route to a missing queue keeps nothing. */
-  private async keepsRejected(info: QueueInfo | undefined, deadLetters: QueueAddress): Promise<'all' | undefined> {
-    const exchange = info?.arguments.get('x-dead-letter-exchange');
-    if (exchange !== '') return exchange === undefined ? undefined : 'all';
-    const target = info!.arguments.get('x-dead-letter-routing-key');
-    if (typeof target !== 'string') return undefined;
-    const found =
-      target === deadLetters.queue ? await this.ensureQueue(deadLetters) : await this.management.findQueue(target);
-    return found && 'all';
+  private deadLetterRoutesOf(queue: string, info: QueueInfo): Partial<SourcePlan> {
+    const routes = new RabbitMqDeadLetters(this.context, this.queues, queue, info);
+    // The broker uses the route at the delivery limit. Nothing waits for this, and a copy that fails says why.
+    if (routes.isDefault && this.context.declare) this.queues.ensure({ queue: deadLetterQueueOf(queue) }).catch(ignore);
+    return { operatorRoute: routes.operatorRoute, keptRejection: routes.keptRejection };
   }
 
-  /** Looks the queue up on every attach, as it may have been deleted since the last. */
-  private async ensureQueue(address: QueueAddress): Promise<QueueInfo | undefined> {
-    const { queue, bindings = [] } = address;
-    const existing = await this.management.findQueue(queue);
-    if (!this.context.declare) return existing;
-    if (!existing) this.delays.forgetQueue(queue);
-    const info = existing ?? (await this.declareQueue(address));
-    for (const { exchange, key = '', type = 'topic' } of bindings) {
-      await this.management.declareExchange(exchange, type);
-      await this.management.bind({ source: exchange, destination_queue: queue, binding_key: key });
-    }
-    this.known.add(queue);
-    return info;
+  private isAtLeast(major: number, minor: number): boolean {
+    const [first, second] = String(this.context.remote.properties?.version).split('.').map(Number);
+    return first > major || (first === major && second >= minor);
   }
+}
 
-  private async declareQueue({ queue, type = 'quorum', arguments: own }: QueueAddress): Promise<QueueInfo> {
-    const defaults: Record<string, unknown> = { 'x-queue-type': type };
-    const isQuorum = type === 'quorum';
-    if (isDeadLetterQueue(queue)) {
-      // Otherwise looking at a dead letter twenty times would drop it.
-      if (isQuorum) defaults['x-delivery-limit'] = -1;
-    } else if (type !== 'stream' && own?.['x-dead-letter-exchange'] === undefined) {
-      await this.ensureQueue({ queue: deadLetterQueueOf(queue) });
-      defaults['x-dead-letter-exchange'] = '';
-      defaults['x-dead-letter-routing-key'] = deadLetterQueueOf(queue);
-      // At-least-once dead-lettering needs this overflow mode, which also never drops the oldest message.
-      defaults['x-overflow'] = 'reject-publish';
-      if (isQuorum) defaults['x-dead-letter-strategy'] = 'at-least-once';
-    }
-    const entries = Object.entries({ ...defaults, ...own }).filter(([, value]) => value !== null);
-    return this.management.declareQueue(queue, { durable: true, arguments: Object.fromEntries(entries) });
-  }
-
-  private async declareTemporary(purpose: string): Promise<string> {
-    const name = `nestjs-amqp10.${purpose}.${randomUUID()}`;
-    await this.management.declareQueue(name, {
-      durable: false,
-      exclusive: true,
-      auto_delete: true,
-      arguments: { 'x-queue-type': 'classic' },
-    });
-    return name;
-  }
+/** From 4.3 a quorum queue holds a returned message back itself. That needs no copy, no other queue and no permission. */
+function delayedReturn(time: number, attempts: number): Outcome {
+  const messageAnnotations = { 'x-opt-delivery-time': BigInt(Math.ceil(time)), [OutcomeAnnotation.attempts]: attempts };
+  return { kind: 'modified', deliveryFailed: false, messageAnnotations };
 }
 
 function subscriptionOf(address: TopicAddress): QueueAddress {

@@ -7,12 +7,13 @@ import { ConfigurationError, LinkError, UnsupportedError } from '../errors.js';
 import type { LinkPlan } from '../links/link-plan.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import { Dialect, type DialectContext } from './dialect.js';
+import { escapeName } from './names.js';
 import { DEFAULT_TOPIC_EXCHANGE } from './rabbitmq.js';
 
 const EXISTING_QUEUE = '/amq/queue/';
 
-/** The plugin unescapes nothing but a slash. */
-const segment = (name: string): string => name.replaceAll('/', '%2F');
+/** The plugin unescapes nothing but a slash, so `%2F` in a name cannot be told from one. */
+const segment = (name: string): string => escapeName(name, /%(?=2F)/g).replaceAll('/', '%2F');
 const topicPath = ({ exchange = DEFAULT_TOPIC_EXCHANGE, topic }: TopicAddress): string =>
   `/exchange/${segment(exchange)}/${segment(topic)}`;
 
@@ -99,7 +100,7 @@ export class RabbitMq3Dialect extends Dialect {
     const queue = /^(?:\/amq\/queue\/|\/queue\/)?([^/]+)$/.exec(address)?.[1].replaceAll('%2F', '/');
     return {
       fields: this.sourceFields({ address }),
-      deadLetters: queue === undefined ? undefined : { queue: deadLetterQueueOf(queue) },
+      ...(queue !== undefined && { deadLetters: { queue: deadLetterQueueOf(queue) }, inlet: { queue } }),
     };
   }
 

@@ -1,5 +1,5 @@
 import type { AmqpError } from '../../codec/errors.js';
-import { MAX_DELAY } from '../../timing/clock.js';
+import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { backoff } from '../options/error-policy.js';
 
 const MIN_INTERVAL = 100;
@@ -15,11 +15,11 @@ export interface Renewal {
 
 /** Renews something when two thirds of its time have passed, and tries again after a failure. Returns how to stop. */
 export function keepRenewed(renewal: Renewal): () => void {
-  let timer: NodeJS.Timeout | undefined;
+  let timer: Timer | undefined;
   let isStopped = false;
   let failures = 0;
   const after = (delay: number): void => {
-    if (!isStopped) timer = setTimeout(attempt, Math.min(Math.max(MIN_INTERVAL, delay), MAX_DELAY)).unref();
+    if (!isStopped) timer = startTimer(Math.max(MIN_INTERVAL, delay), attempt).unref();
   };
   const beforeExpiry = (expiresAt: number | undefined): void => {
     failures = 0;
@@ -33,6 +33,6 @@ export function keepRenewed(renewal: Renewal): () => void {
   beforeExpiry(renewal.expiresAt);
   return () => {
     isStopped = true;
-    clearTimeout(timer);
+    stopTimer(timer);
   };
 }

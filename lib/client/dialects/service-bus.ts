@@ -1,10 +1,12 @@
+import { randomUUID } from 'node:crypto';
 import { amqp } from '../../codec/amqp-values.js';
 import type { Message } from '../../codec/message.js';
 import { quoted, reasonOf } from '../../codec/printable.js';
+import { mergeEntries } from '../../codec/typing.js';
 import { Uuid } from '../../codec/uuid.js';
 import type { Outcome } from '../../frames/performatives.js';
 import { hasWildcards } from '../address-wildcards.js';
-import type { NodeAddress, QueueAddress, TopicAddress } from '../address.js';
+import { isQueue, isTopic, type NodeAddress, type QueueAddress, type TopicAddress } from '../address.js';
 import { DeliveryLostError, UnsupportedError } from '../errors.js';
 import type { LinkPlan } from '../links/link-plan.js';
 import type { Delivery } from '../receiving/delivery.js';
@@ -14,8 +16,12 @@ import { annotated, Dialect, type DialectContext } from './dialect.js';
 import { keepRenewed } from './renewal.js';
 import { ServiceBusClaims, statusOf } from './service-bus-claims.js';
 
+const ORIGINAL_ID_PROPERTY = 'original-message-id';
 const DEFAULT_LOCK_DURATION = 60_000;
+const DEFAULT_MAX_DELIVERY_COUNT = 10;
 const LOCK_LOST = 'com.microsoft:message-lock-lost';
+/** A subscription, a node such as `$DeadLetterQueue`, a whole URL, or a slash at an end, which is dropped. */
+const PATH_SYNTAX = /\/subscriptions\/|(^|\/)\$|:\/\/|^\/|\/$/i;
 /** A delivery tag is the lock token as .NET lays out a GUID: its first three groups are little-endian. */
 const GUID_BYTE_ORDER = [3, 2, 1, 0, 5, 4, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15];
 
@@ -57,12 +63,28 @@ export class ServiceBusDialect extends Dialect {
     if (outcome.kind === 'modified' && outcome.undeliverableHere) return deadLetter('undeliverable-here');
     if (outcome.kind === 'rejected')
       return deadLetter(outcome.error?.condition, outcome.error?.description, outcome.error?.info);
-    // An abandon, as Azure's own clients send it.
-    return outcome.kind === 'released' ? { kind: 'modified', undeliverableHere: false } : outcome;
+    return outcome;
+  }
+
+  /** Duplicate detection would drop a copy that has the id of its original, so that id travels in a property. */
+  override prepareCopy(copy: Message): Message {
+    if (copy.messageId === undefined) return copy;
+    const applicationProperties = mergeEntries(copy.applicationProperties, { [ORIGINAL_ID_PROPERTY]: copy.messageId });
+    return { ...copy, messageId: randomUUID(), applicationProperties };
   }
 
   override schedule(message: Message, _address: NodeAddress, time: Date): Promise<ScheduledMessage> {
     return Promise.resolve(annotated(message, { 'x-opt-scheduled-enqueue-time': time }));
+  }
+
+  /** Its names cannot hold an escape, so one that would be read as a path into another entity is refused. */
+  protected override checkAddress(address: NodeAddress): void {
+    super.checkAddress(address);
+    let isPath = false;
+    if (isQueue(address)) isPath = address.literal ? PATH_SYNTAX.test(address.queue) : address.queue.startsWith('$');
+    if (isTopic(address)) isPath = PATH_SYNTAX.test(address.topic) || /[/$]/.test(address.subscription ?? '');
+    if (isPath)
+      this.refuse('a name that it reads as a path', address, 'Map it to another name with the option addresses.');
   }
 
   protected override async queueSource({ queue }: QueueAddress): Promise<SourcePlan> {
@@ -88,6 +110,9 @@ export class ServiceBusDialect extends Dialect {
     return {
       fields: { source: { address: entity }, rcvSettleMode: 'second' },
       keepsRejected: 'all',
+      // A dead-letter queue gives nothing up.
+      deliveryLimit: /\/\$DeadLetterQueue$/i.test(entity) ? undefined : DEFAULT_MAX_DELIVERY_COUNT,
+      originalIdProperty: ORIGINAL_ID_PROPERTY,
       deadLetters: { address: `${entity}/$DeadLetterQueue` },
       hold: (delivery) => this.keepLocked(entity, delivery),
     };
@@ -105,12 +130,10 @@ export class ServiceBusDialect extends Dialect {
       renew: () => this.renewLock(entity, delivery),
       onFailure: (cause) => {
         const { condition } = cause;
-        this.context.report(
-          new DeliveryLostError(`The lock on a message of ${quoted(entity)} was not renewed: ${reasonOf(cause)}`, {
-            cause,
-            condition,
-          }),
-        );
+        const problem = `The lock on a message of ${quoted(entity)} was not renewed: ${reasonOf(cause)}`;
+        const error = new DeliveryLostError(problem, { cause, condition });
+        if (condition === LOCK_LOST) delivery.revoke(error);
+        else this.context.report(error);
         return condition !== LOCK_LOST;
       },
     });

@@ -22,6 +22,12 @@ export interface DialectFeatures {
   undeliverableHere: boolean;
   /** Whether a released send means that the queue is gone, so that the sender should attach again. */
   releasesIfMissing: boolean;
+  /** Whether a receiver with the distribution mode `copy` reads a queue without taking from it. Default: false. */
+  browsing?: boolean;
+  /** Whether it keeps only the last data section of a body. Default: false. */
+  keepsOneDataSection?: boolean;
+  /** Whether a link hangs if a delivery is settled before its last frame. Default: false. */
+  settlesOnlyWhole?: boolean;
   /** How many deliveries beyond the credit are put down to the broker's counting. */
   creditTolerance: number;
 }
@@ -30,6 +36,8 @@ export interface DialectFeatures {
 export interface BrokerTraits {
   readonly name: string;
   readonly features: DialectFeatures;
+  /** While the broker takes no message from anybody: why, as a clause for an error. */
+  readonly blockage?: string;
   /** Where a transaction may touch one entity only: the entity that the address of a source or a target lies in. */
   transactionEntityOf?(address: string): string;
 }

@@ -1,4 +1,5 @@
-import type { AmqpError } from '../../codec/errors.js';
+import { AmqpError } from '../../codec/errors.js';
+import { now } from '../../timing/clock.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { MAX_REDIRECTS, redirectTarget } from '../connecting/redirect.js';
 import { LinkRedirectError, TimeoutError } from '../errors.js';
@@ -10,6 +11,14 @@ import type { Attachment, EngineLink } from './attachment.js';
 /** How often a first attach is tried again because another link on its session may have been at fault. */
 const MAX_SHARED_SESSION_RETRIES = 3;
 const TRANSIENT_CONDITIONS = /^(amqp:link:detach-forced|com\.microsoft:(server-busy|timeout))$/;
+
+/** How Service Bus says that it detaches a link for having been idle, which it does every ten minutes. */
+const IDLE_DETACH = /IdleTimerExpired|idle timeout/i;
+/** A link that is detached sooner than this has not been idle. */
+const SHORTEST_IDLE_TIME = 1000;
+
+/** Ends a link that is only changed for another. */
+export class RoutineDetach extends AmqpError {}
 
 /** Where a broker has sent a link. Without a URL it stays on the same connection. */
 export interface Redirect {
@@ -40,6 +49,7 @@ export class LinkRecovery {
   /** Whether the link may have ended a shared session, and so gets one of its own from now on. */
   needsOwnSession = false;
   private sharedSessionRetries = 0;
+  private lastIdleDetach = -Infinity;
   private readonly schedule: RetrySchedule;
 
   constructor(private readonly settings: Settings) {
@@ -59,10 +69,18 @@ export class LinkRecovery {
     this.redirect = undefined;
     // The connection reports its own loss, and has its own backoff.
     if (error === physical?.error && !followed?.url) return ATTACH;
+    if (error instanceof RoutineDetach || this.isIdleDetach(error)) return ATTACH;
     if (error instanceof LinkRedirectError && (followed?.count ?? 0) < MAX_REDIRECTS) {
       return this.follow(error, physical!.url, followed);
     }
     return attachment && this.isolateAfterSharedFailure(attachment) ? ATTACH : this.askPolicy(error);
+  }
+
+  private isIdleDetach({ condition, description = '' }: AmqpError): boolean {
+    if (condition !== 'amqp:link:detach-forced' || !IDLE_DETACH.test(description)) return false;
+    const previous = this.lastIdleDetach;
+    this.lastIdleDetach = now();
+    return this.lastIdleDetach - previous >= SHORTEST_IDLE_TIME;
   }
 
   /** The fields of a link redirect are those of AMQP 1.0, 2.8.18. */

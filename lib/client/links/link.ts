@@ -9,8 +9,8 @@ import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { asAmqpError, ClosedError, waitingFor } from '../errors.js';
 import { Attachment, type AttachRequest, type EngineLink } from './attachment.js';
-import type { LinkPlan } from './link-plan.js';
-import { LinkRecovery } from './link-recovery.js';
+import type { BrokerTraits, LinkPlan } from './link-plan.js';
+import { LinkRecovery, RoutineDetach } from './link-recovery.js';
 
 /** How often a dialect's `verify` runs. */
 const VERIFY_INTERVAL = 5000;
@@ -89,16 +89,23 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   async opened({ timeout = this.keeper.settings.operationTimeout, signal }: WaitOptions = {}): Promise<this> {
     try {
       const cause = (): unknown => this.error ?? this.keeper.error;
-      await bounded(
-        this.opening.promise,
-        { timeout, signal },
-        waitingFor(`the broker to attach the link ${this.label}`, cause),
-      );
+      await bounded(this.opening.promise, { timeout, signal }, (waited) => {
+        const { blockage } = this;
+        return waitingFor(
+          `the broker to attach the link ${this.label}${blockage ? `: ${blockage}` : ''}`,
+          cause,
+        )(waited);
+      });
       return this;
     } catch (error) {
       this.finish(asAmqpError(error, reasonOf));
       throw error;
     }
+  }
+
+  /** @internal Why the broker takes no message at present, if that is so. */
+  get blockage(): string | undefined {
+    return (this.keeper.physical?.dialect as BrokerTraits | undefined)?.blockage;
   }
 
   /** @internal Why no new work is taken, if that is so. */
@@ -121,6 +128,11 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   /** @internal Gives up the present link, so that another is attached. */
   restart(error: AmqpError): void {
     this.attachment?.abandon(error);
+  }
+
+  /** @internal Changes the link for a new one, which is no failure and so is neither reported nor delayed. */
+  reattach(): void {
+    this.restart(new RoutineDetach(`The link ${this.label} is attached anew`));
   }
 
   private async shutDown({ timeout, signal, error }: CloseLinkOptions, closed: boolean): Promise<void> {

@@ -37,6 +37,8 @@ export interface Settings extends CodecOptions {
   errorPolicy?: ErrorPolicy;
   allowRedirects: boolean | readonly string[];
   containerId: string;
+  /** Makes another container id. Only where the application has left the id to this package. */
+  newContainerId?(): string;
   hostname?: string;
   properties?: Record<string, unknown>;
   idleTimeout: number;

@@ -12,11 +12,12 @@ export class CreditWindow {
 
   /** A window of 0 means manual credit. */
   constructor(
-    private readonly window: number,
+    private window: number,
     private isPaused: boolean,
   ) {}
 
-  attach(link: ReceiverLink): void {
+  attach(link: ReceiverLink, minimumWindow = 0): void {
+    if (this.window > 0) this.window = Math.max(this.window, minimumWindow);
     this.link = link;
     this.held = 0;
     this.add(0);

@@ -13,7 +13,9 @@ import { bounded, deferred, type Deferred, type WaitOptions } from '../../timing
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { DeliveryLostError, explain, MessageAlreadySettledError, MessageTooLargeError, waitingFor } from '../errors.js';
+import type { BrokerTraits } from '../links/link-plan.js';
 import type { Transaction } from '../transactions/transaction.js';
+import { headerIn, withOriginalId } from './message-parts.js';
 import type { StreamedBody } from './streamed-body.js';
 
 const DONE = Promise.resolve();
@@ -72,7 +74,10 @@ export interface DeliveryOwner {
   readonly label: string;
   readonly address: string | undefined;
   readonly error: AmqpError | undefined;
+  readonly sourcePlan: { originalIdProperty?: string; retryOutcome?: unknown } | undefined;
+  readonly broker: BrokerTraits;
   translateOutcome(wanted: Outcome): Outcome;
+  onRevoke(delivery: Delivery, error: AmqpError): void;
   onSettled(delivery: Delivery): void;
   watch(delivery: Delivery): void;
   unwatch(delivery: Delivery): void;
@@ -91,6 +96,8 @@ export class Delivery {
   private decoded: Message | undefined = undefined;
   private sections: MessageReader | undefined = undefined;
   private answer: Deferred<void> | undefined = undefined;
+  /** Why the broker has taken it back, although its link is open. */
+  private revocation: DeliveryLostError | undefined = undefined;
 
   /** @internal */
   constructor(
@@ -101,7 +108,7 @@ export class Delivery {
 
   /** Decoded when first read, which throws a DecodeError if the bytes are no message. Of a stream: all but the body. */
   get message(): Message {
-    return this.streamed ? this.streamed.message : (this.decoded ??= this.reader.toMessage());
+    return (this.decoded ??= this.asShown(this.streamed ? this.streamed.message : this.reader.toMessage()));
   }
 
   /** The body while it arrives. Only on a receiver with the option `stream`. */
@@ -133,9 +140,10 @@ export class Delivery {
     return this.incoming.remotelySettled;
   }
 
-  /** Whether its link has ended. It can no longer be settled, and the broker delivers the message again. */
+  /** Whether its link has ended or the broker has taken it back. It cannot be settled, and is delivered again. */
   get isLost(): boolean {
-    return this.incoming.link.localState !== 'open' && !this.incoming.remotelySettled;
+    const { link, remotelySettled } = this.incoming;
+    return (link.localState !== 'open' && !remotelySettled) || this.revocation !== undefined;
   }
 
   /** @internal Whether the whole message is here, so that a copy of it can be sent. */
@@ -161,7 +169,7 @@ export class Delivery {
   /** @internal The message in memory of its own, so that changing it changes nothing here. A stream's head is shared. */
   copyMessage(): Message {
     if (!this.isCopyable) return this.message;
-    return decodeMessage(Buffer.concat([this.bytes].flat()), this.receiver.keeper.settings);
+    return this.asShown(decodeMessage(Buffer.concat([this.bytes].flat()), this.receiver.keeper.settings));
   }
 
   /** @internal Moves a small message out of the slab that it was read into, which it would otherwise keep alive. */
@@ -174,11 +182,13 @@ export class Delivery {
 
   /** @internal */
   readHeader(): MessageHeader {
+    if (this.incoming.firstBytes) return headerIn(this.incoming.firstBytes);
     return this.streamed ? this.streamed.message : this.reader.header();
   }
 
   /** @internal */
   readMessageId(): MessageId | undefined {
+    if (this.receiver.sourcePlan?.originalIdProperty) return this.message.messageId;
     return this.streamed ? this.streamed.message.messageId : this.reader.messageId();
   }
 
@@ -190,6 +200,10 @@ export class Delivery {
   /** @internal Negative if it arrived before the other. Delivery ids are serial numbers (AMQP 1.0, 2.8.8). */
   compareArrival(other: Delivery): number {
     return (this.incoming.id - other.incoming.id) | 0;
+  }
+
+  private asShown(message: Message): Message {
+    return withOriginalId(message, this.receiver.sourcePlan?.originalIdProperty);
   }
 
   private get reader(): MessageReader {
@@ -246,9 +260,34 @@ export class Delivery {
       incoming.link.local!.rcvSettleMode === 'second' &&
       !incoming.remotelySettled &&
       incoming.link.remote!.rcvSettleMode === 'second';
+    if (incoming.isPartial && receiver.broker.features.settlesOnlyWhole) return this.settleOnceWhole(outcome);
     incoming.update(outcome, !isConfirmed);
     this.markSettled();
     return isConfirmed ? this.awaitAnswer(outcome, options) : undefined;
+  }
+
+  /** @internal Drops what is yet to come of a streamed body. Resolves after its last frame, or the end of its link. */
+  discardRest(): Promise<void> {
+    return this.streamed?.discardRest() ?? DONE;
+  }
+
+  /** @internal The broker has taken it back. It sends nothing more on the link until that is confirmed. */
+  revoke(error: DeliveryLostError): void {
+    if (this.isSettled || this.isLost) return;
+    this.revocation = error;
+    this.incoming.update(RELEASED);
+    this.stopUpkeep?.();
+    if (this.incoming.isPartial) this.streamed?.fail(error);
+    this.receiver.onSettled(this);
+    this.receiver.onRevoke(this, error);
+  }
+
+  private async settleOnceWhole(outcome: Outcome): Promise<void> {
+    this.isSettled = true;
+    await this.discardRest();
+    const isSent = this.incoming.update(outcome);
+    this.markSettled();
+    if (!isSent) throw this.lostError();
   }
 
   /** @internal */
@@ -258,7 +297,8 @@ export class Delivery {
 
   /** @internal */
   joinTransaction(physical: PhysicalConnection): boolean {
-    this.isSettled = this.receiver.physical === physical && this.incoming.link.localState === 'open';
+    this.isSettled =
+      this.receiver.physical === physical && this.incoming.link.localState === 'open' && !this.revocation;
     return this.isSettled;
   }
 
@@ -296,6 +336,7 @@ export class Delivery {
 
   /** @internal */
   lostError(): DeliveryLostError {
+    if (this.revocation) return this.revocation;
     const message = `A message ${this.receiver.label} cannot be settled: its link has ended, and the broker delivers it again`;
     return new DeliveryLostError(message, { cause: this.receiver.error });
   }

@@ -35,6 +35,10 @@ export class ReceiveBuffer {
     return delivery;
   }
 
+  drop(delivery: Delivery): void {
+    this.queued.retain((other) => other !== delivery);
+  }
+
   wait(waiter: Waiter): void {
     this.waiters.push(waiter);
   }

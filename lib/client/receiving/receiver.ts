@@ -51,6 +51,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   declare physical: PhysicalConnection<ReceivingDialect> | undefined;
   /** @internal What the dialect said about the source. */
   sourcePlan: SourcePlan | undefined = undefined;
+  /** @internal Told of a delivery that the broker has taken back, which is otherwise reported. */
+  onRevoked: ((delivery: Delivery, error: AmqpError) => void) | undefined = undefined;
   private readonly window: CreditWindow;
   private readonly buffer = new ReceiveBuffer((delivery) => this.onTaken(delivery));
   /** Deliveries that need to hear of the link's end. */
@@ -202,6 +204,13 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   }
 
   /** @internal */
+  onRevoke(delivery: Delivery, error: AmqpError): void {
+    this.buffer.drop(delivery);
+    if (this.onRevoked) this.onRevoked(delivery, error);
+    else this.keeper.report({ error, scope: 'link', retryIn: undefined, isFinal: false, link: this });
+  }
+
+  /** @internal */
   watch(delivery: Delivery): void {
     this.watched.add(delivery);
   }
@@ -216,12 +225,13 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     dialect,
     settings,
   }: PhysicalConnection<ReceivingDialect>): Promise<PlannedLink<ReceiverLink>> {
-    const { settleMode, senderSettleMode = 'unsettled', defaultOutcome, filter, stream, oversized } = this.options;
+    const { settleMode, defaultOutcome, filter, stream, oversized } = this.options;
     if (settleMode === 'second' && !dialect.features.settleModeSecond) {
       throw new UnsupportedError(`${dialect.name} does not support the settle mode second`);
     }
     const node = this.sourcePlan?.resume?.() ?? this.node;
     const plan = (this.sourcePlan = await (node ? dialect.source(node) : dialect.temporarySource()));
+    const senderSettleMode = this.options.senderSettleMode ?? plan.fields.sndSettleMode ?? 'unsettled';
     const source = { ...plan.fields.source, ...this.options.source };
     if (defaultOutcome) source.defaultOutcome = defaultOutcome;
     if (filter) source.filter = { ...source.filter, ...filter };
@@ -244,17 +254,13 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     link.handler.onDelivery = stream ? (incoming) => this.onFrame(incoming) : (incoming) => this.onDelivery(incoming);
     link.handler.onPartial = (incoming) => this.onFrame(incoming);
     link.handler.onAborted = (incoming) => this.onAborted(incoming);
-    link.handler.onUpdate = (incoming) => {
-      (incoming.context as Delivery | undefined)?.onNews?.();
-      if (!incoming.remotelySettled) return;
-      for (const delivery of this.watched) if (delivery.incoming === incoming) delivery.onRemoteEnd();
-    };
+    link.handler.onUpdate = (incoming) => this.onUpdate(incoming);
     link.handler.onDrained = () => {
       this.drained?.resolve();
       this.drained = undefined;
       this.window.add(0);
     };
-    this.window.attach(link);
+    this.window.attach(link, this.sourcePlan!.minimumPrefetch);
   }
 
   /** @internal */
@@ -267,7 +273,9 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
       delivery.onRemoteEnd();
       delivery.onNews?.();
       if (!delivery.incoming.isPartial) continue;
-      delivery.streamed?.fail(new DeliveryLostError(`The link ${this.label} ended inside a message`, { cause: error }));
+      delivery.streamed?.cutOff(
+        new DeliveryLostError(`The link ${this.label} ended inside a message`, { cause: error }),
+      );
     }
     this.watched.clear();
   }
@@ -287,6 +295,20 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   private onDelivery(incoming: IncomingDelivery): void {
     if (incoming.transferCount === 1) this.window.onDelivery();
     this.passToApplication(new Delivery(this, incoming, incoming.read()));
+  }
+
+  /** A sender may release a delivery by itself (AMQP 1.0, 2.6.12), as RabbitMQ does after its consumer timeout. */
+  private onUpdate(incoming: IncomingDelivery): void {
+    const held = incoming.context as Delivery | undefined;
+    held?.onNews?.();
+    if (incoming.remotelySettled) {
+      for (const delivery of this.watched) if (delivery.incoming === incoming) delivery.onRemoteEnd();
+    } else if (incoming.remoteState?.kind === 'released') {
+      const fix = "Settle messages sooner, lower the prefetch, or raise the broker's consumer timeout";
+      held?.revoke(
+        new DeliveryLostError(`The broker took back a message ${this.label} that was held too long. ${fix}`),
+      );
+    }
   }
 
   /** A frame that is not the last of a whole message, or any frame of a stream. */
@@ -310,7 +332,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     if (incoming.transferCount === 1) this.window.onDelivery();
     const delivery = this.arriving?.incoming === incoming ? this.arriving : undefined;
     if (!delivery?.streamed?.isReady || incoming.context) this.releaseRoom(incoming);
-    delivery?.streamed?.fail(new DeliveryLostError(`The sender aborted a message ${this.label}`));
+    delivery?.streamed?.cutOff(new DeliveryLostError(`The sender aborted a message ${this.label}`));
     if (delivery) this.unwatch(delivery);
   }
 

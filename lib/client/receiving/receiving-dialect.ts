@@ -1,3 +1,5 @@
+import type { ErrorCondition } from '../../codec/errors.js';
+import type { Message } from '../../codec/message.js';
 import type { Outcome } from '../../frames/performatives.js';
 import type { NodeAddress } from '../address.js';
 import type { BrokerTraits, LinkPlan } from '../links/link-plan.js';
@@ -5,7 +7,10 @@ import type { Delivery } from './delivery.js';
 
 /** How to attach a receiver, and what is known about its source. */
 export interface SourcePlan extends LinkPlan {
-  /** Which rejected messages the broker is known to keep. Default: none. */
+  /**
+   * Which rejected messages the broker is known to keep. With `all` a dead letter is rejected. With `durable` it is
+   * copied to `deadLetters`, and rejected only if no copy can be made. Default: none.
+   */
   keepsRejected?: 'all' | 'durable';
   /** The source's dead-letter queue. */
   deadLetters?: NodeAddress;
@@ -17,6 +22,20 @@ export interface SourcePlan extends LinkPlan {
   deliveryLimit?: number;
   /** Whether a release counts towards `deliveryLimit` too. Default: no, as AMQP 1.0, 3.4.4 has it. */
   countsReleases?: boolean;
+  /** Whether a released message stays with this link until that is detached. Default: no. */
+  keepsReleased?: boolean;
+  /** @internal Where the broker's operator wants a dead letter: wherever a rejection takes it, or at an address. */
+  operatorRoute?(this: void, message: Message | undefined): Promise<'reject' | NodeAddress | undefined>;
+  /** @internal An outcome after which the broker is known to keep a dead letter, for when no copy can be made. */
+  keptRejection?(this: void, reason: ErrorCondition | undefined): Promise<Outcome | undefined>;
+  /** @internal An outcome that has the broker deliver the message again at a time, and note the attempts so far. */
+  retryOutcome?(this: void, time: number, attempts: number): Outcome;
+  /** @internal What stands for the subject of a message that has none. */
+  subjectOf?(this: void, message: Message): string | undefined;
+  /** @internal The application property in which a copy carries the id that the application is to see. */
+  originalIdProperty?: string;
+  /** @internal The least window, for a source that drops what it has no credit for. */
+  minimumPrefetch?: number;
   /** Called for each delivery. Returns what to call when it is no longer held. */
   hold?(this: void, delivery: Delivery): () => void;
   /** The address for the next attach, where the source does not remember how far a receiver has come. */
@@ -28,4 +47,10 @@ export interface ReceivingDialect extends BrokerTraits {
   source(address: NodeAddress): Promise<SourcePlan>;
   temporarySource(): Promise<SourcePlan>;
   translateOutcome(outcome: Outcome): Outcome;
+  /** @internal */
+  deadLetterAddress(address: NodeAddress): NodeAddress;
+  /** @internal */
+  prepareCopy(copy: Message): Message;
+  /** @internal */
+  verifyScheduling(address: NodeAddress): Promise<void>;
 }

@@ -3,7 +3,7 @@ import { DecodeError } from '../../codec/errors.js';
 import { MessageStreamReader } from '../../codec/message-stream-reader.js';
 import type { Message } from '../../codec/message.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
-import { ignore } from '../../timing/waiting.js';
+import { deferred, ignore } from '../../timing/waiting.js';
 import type { Settings } from '../options/settings.js';
 
 /** How many frames a streaming receiver lets the peer send ahead of the reader. */
@@ -16,6 +16,7 @@ export class StreamedBody {
   private failure: Error | undefined = undefined;
   private readonly parser: MessageStreamReader;
   private isHoldingWindow = false;
+  private readonly over = deferred();
 
   constructor(
     private readonly incoming: IncomingDelivery,
@@ -47,6 +48,12 @@ export class StreamedBody {
     return (this.head ?? this.failure) !== undefined;
   }
 
+  /** Whether nobody has begun to read it, so that the whole body is still to be had. */
+  get isUntouched(): boolean {
+    const { destroyed, readableDidRead, readableFlowing } = this.readable;
+    return !destroyed && !readableDidRead && readableFlowing === null;
+  }
+
   get message(): Message {
     if (!this.head) throw this.failure!;
     return this.head;
@@ -55,7 +62,10 @@ export class StreamedBody {
   /** Reads what has arrived. */
   advance(): void {
     const chunks = [this.incoming.read()].flat();
-    if (!this.incoming.isPartial) this.holdWindow(false);
+    if (!this.incoming.isPartial) {
+      this.holdWindow(false);
+      this.over.resolve();
+    }
     if (this.readable.destroyed) return;
     try {
       for (const chunk of chunks) this.parser.push(chunk);
@@ -68,6 +78,18 @@ export class StreamedBody {
   fail(error: Error): void {
     this.failure ??= error;
     this.readable.destroy(error);
+  }
+
+  /** No further frame will come: the sender has aborted the message, or the link has ended. */
+  cutOff(error: Error): void {
+    this.fail(error);
+    this.over.resolve();
+  }
+
+  /** Resolves when no further frame will come. */
+  discardRest(): Promise<void> {
+    this.discard();
+    return this.over.promise;
   }
 
   /** Drops the rest of a message that was settled before it had arrived. */

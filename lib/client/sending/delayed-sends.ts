@@ -83,7 +83,10 @@ export class DelayedSends {
       try {
         if (time.getTime() > Date.now()) {
           const work = physical.dialect.schedule(message, address, time);
-          scheduled = await bounded(work, timeLeft(), waitingFor(`the broker to prepare a delay ${label}`));
+          scheduled = await bounded(work, timeLeft(), (waited) => {
+            const { blockage } = physical.dialect;
+            return waitingFor(`the broker to prepare a delay ${label}${blockage ? `: ${blockage}` : ''}`)(waited);
+          });
         }
       } catch (error) {
         // Like any other send, it waits out the loss of a connection.

@@ -20,6 +20,7 @@ export interface SendBufferOwner {
   readonly keeper: ConnectionKeeper;
   readonly label: string;
   readonly error: AmqpError | undefined;
+  readonly blockage: string | undefined;
   onReleased(error: AmqpError): void;
 }
 
@@ -120,6 +121,7 @@ export class SendBuffer implements SendOwner {
     const cause = this.outage;
     let state = `there is no link to the broker${cause ? ` (${cause.message})` : ''}`;
     if (this.link) state = 'the broker gives no credit. It may be short of memory or disk, or the queue may be full';
+    state = this.owner.blockage ?? state;
     if (send.isInFlight) state = 'the broker has not answered, and may still take it';
     this.finish(
       send,

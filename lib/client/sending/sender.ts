@@ -22,6 +22,9 @@ import type { ScheduledMessage, SendingDialect } from './sending-dialect.js';
 import { fixMessage, fixOptions, sectionsToCheck } from './snapshot.js';
 import { destroySource, StreamedSend, type BodySource } from './streamed-send.js';
 
+/** A property of Service Bus's attach. On its premium tier a batch must be far smaller than a message may be. */
+const MAX_BATCH_SIZE = 'com.microsoft:max-message-batch-size';
+
 /** Options of `openSender`. */
 export interface SenderOptions extends LinkOptions {
   /** `settled` sends everything at most once, `mixed` lets each send choose. Default: `unsettled`. */
@@ -109,10 +112,19 @@ export class Sender extends Link<SenderLink> {
    * and then aborts the delivery and destroys the body.
    */
   sendStream(message: Omit<Message, 'body'>, body: BodySource, options: SendStreamOptions = {}): Promise<void> {
+    return this.streamOut(() => this.connection.defaults.applyTo(message), body, options);
+  }
+
+  /** @internal Sends without the message defaults, which could give a dead letter an expiry. */
+  sendStreamAsItIs(message: Omit<Message, 'body'>, body: BodySource): Promise<void> {
+    return this.streamOut(() => message, body, {});
+  }
+
+  private streamOut(head: () => Message, body: BodySource, options: SendStreamOptions): Promise<void> {
     return new Promise((resolve, reject) => {
       let send: StreamedSend | undefined;
       try {
-        send = this.createStreamedSend(message, body, { resolve, reject }, fixOptions(options));
+        send = this.createStreamedSend(head(), body, { resolve, reject }, fixOptions(options));
         this.enqueue(send);
       } catch (error) {
         // The buffer never took it, and must not hear of the source's errors.
@@ -137,7 +149,9 @@ export class Sender extends Link<SenderLink> {
     const timeLeft = budget(options.timeout ?? settings.sendTimeout, options.signal);
     const { dialect } = this.keeper.physical ?? (await this.keeper.whenUp(timeLeft()));
     if (!dialect.features.batches) throw new UnsupportedError(`${dialect.name} does not read the batch message format`);
-    const batches = encodeBatches(fixed, Math.min(sizeLimitOf(this.remote), settings.maxMessageSize), settings);
+    const batchLimit = Number(this.remote?.properties?.[MAX_BATCH_SIZE]) || Infinity;
+    const limit = Math.min(sizeLimitOf(this.remote), batchLimit, settings.maxMessageSize);
+    const batches = encodeBatches(fixed, limit, settings);
     Object.assign(batchOptions, timeLeft());
     await Promise.all(batches.map((batch) => this.sendEncoded(batch, batchOptions)));
   }
@@ -213,7 +227,7 @@ export class Sender extends Link<SenderLink> {
     options: SendStreamOptions,
   ): StreamedSend {
     const { settings } = this.keeper;
-    const head = fixMessage(this.connection.defaults.applyTo(message), settings);
+    const head = fixMessage(message, settings);
     const send = new StreamedSend(this.buffer, encodeMessageHead(head, settings), head, observer, options);
     const isSettled = options.settled ?? this.options.settleMode === 'settled';
     send.readFrom({
@@ -222,6 +236,7 @@ export class Sender extends Link<SenderLink> {
         const footer = options.footer?.() ?? head.footer;
         return footer ? encodeFooter(footer, settings) : NO_BYTES;
       },
+      wholeBodyLimit: () => (this.physical!.dialect.features.keepsOneDataSection ? settings.maxMessageSize : undefined),
       onProgress: () => this.buffer.renewDeadline(send),
       onWritten: () => (isSettled ? this.buffer.finish(send) : this.buffer.pump()),
       onError: (error) => this.buffer.finish(send, error ?? new EncodeError('The body stream failed')),

@@ -17,6 +17,8 @@ export interface StreamHooks {
   body: BodySource;
   /** Asked for after the last chunk, so that it can hold a checksum. */
   footer(): Buffer;
+  /** Where the broker keeps one data section only: how large a body may be gathered into one. */
+  wholeBodyLimit(): number | undefined;
   onProgress(): void;
   /** The last frame is with the link. */
   onWritten(): void;
@@ -80,6 +82,26 @@ export class StreamedSend extends PendingSend {
     destroySource(this.hooks.body);
   }
 
+  private async *sections(): AsyncGenerator<Uint8Array> {
+    const limit = this.hooks.wholeBodyLimit();
+    const gathered: Uint8Array[] = [];
+    let size = 0;
+    for await (const chunk of this.hooks.body) {
+      const bytes = bytesOf(chunk);
+      if (limit === undefined) {
+        yield bytes;
+        continue;
+      }
+      if (this.isDone) return;
+      size += bytes.length;
+      if (size > limit) throw new MessageTooLargeError(size, limit, 'what is gathered for this broker: maxMessageSize');
+      // The source may use the chunk's memory again.
+      gathered.push(Buffer.from(bytes));
+      this.hooks.onProgress();
+    }
+    if (size > 0) yield Buffer.concat(gathered);
+  }
+
   private async pump(link: SenderLink): Promise<void> {
     const limit = sizeLimitOf(link.remote);
     let size = this.size;
@@ -91,8 +113,7 @@ export class StreamedSend extends PendingSend {
       link.sendMore(bytes, more);
       this.hooks.onProgress();
     };
-    for await (const chunk of this.hooks.body) {
-      const bytes = bytesOf(chunk);
+    for await (const bytes of this.sections()) {
       if (bytes.length > 0) await write(Buffer.concat([dataSectionPrefix(bytes.length), bytes]), true);
       if (this.isDone) return;
     }

@@ -5,14 +5,22 @@ import type { Consumer } from './consumer.js';
 /** Fails the start for what a consumer's handlers need and the broker cannot do. Call it once the link is attached. */
 export async function checkBrokerSupport({ routes, receiver, connection }: Consumer): Promise<void> {
   const { broker } = receiver;
-  const { inlet, isLog } = receiver.sourcePlan!;
+  const { inlet, isLog, retryOutcome } = receiver.sourcePlan!;
   for (const { handlers, place } of routes) {
     for (const { name, waitsInBroker, transactional } of handlers) {
-      if (waitsInBroker && !(inlet && broker.features.scheduling && !isLog)) {
+      if (waitsInBroker && !retryOutcome && !(inlet && broker.features.scheduling && !isLog)) {
         throw new UnsupportedError(
           `${name} has retry delays long enough to wait in the broker, which ${broker.name} cannot do for ` +
             `${describeAddress(place.address)}. Shorten them, or let them wait in this process with inBrokerFrom: Infinity`,
         );
+      }
+      if (waitsInBroker) {
+        await receiver.physical!.dialect.verifyScheduling(place.address).catch((cause: Error) => {
+          throw new UnsupportedError(
+            `${name} has retry delays long enough to wait in the broker. ${cause.message} Or let them wait in this process with inBrokerFrom: Infinity`,
+            { cause },
+          );
+        });
       }
       if (!transactional || transactional.mode === 'deferred') continue;
       try {

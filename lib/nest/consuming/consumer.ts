@@ -1,6 +1,7 @@
 import {
   ClosedError,
   ConfigurationError,
+  type AmqpError,
   type Connection,
   type Delivery,
   type LinkState,
@@ -53,6 +54,8 @@ export class Consumer implements HandlingLink, JobOwner {
   private readonly unroutedCounts = noCounts();
   private phase: Phase = 'ready';
   private pausedAt: number | undefined = undefined;
+  /** The start of the latest pause for which it has detached its link, to free what the broker keeps with that. */
+  private detachedFor: number | undefined = undefined;
 
   /** Throws if the routes cannot share a link. */
   constructor(
@@ -100,6 +103,7 @@ export class Consumer implements HandlingLink, JobOwner {
     this.connection = connection;
     this.receiver = receiver;
     receiver.listen((delivery) => this.onDelivery(delivery));
+    receiver.onRevoked = (delivery, error) => this.onRevoked(delivery, error);
     this.runtime.consumerLinks.set(receiver, this.patterns);
     await receiver.opened();
   }
@@ -172,7 +176,20 @@ export class Consumer implements HandlingLink, JobOwner {
   private onDelivery(delivery: Delivery): void {
     const job = this.jobs.open(delivery, this.routes[0].pattern, this.unroutedCounts);
     if (this.isStopping) this.putAside(job);
-    else this.quarantine.take(job);
+    else if (!delivery.isStreamed || !this.settler.takeIfCondemned(job)) this.quarantine.take(job);
+  }
+
+  /** The broker has taken one message back. One that still waits is not run, since another consumer may have it. */
+  private onRevoked(delivery: Delivery, error: AmqpError): void {
+    const job = this.jobs.all.find((one) => one.delivery === delivery);
+    if (!job) return;
+    this.settler.reportLoss(job, error);
+    if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(error, this.lostLinkGrace);
+    job.route?.scheduler.prune();
+  }
+
+  private get lostLinkGrace(): number {
+    return Math.min(LOST_LINK_GRACE, this.runtime.stallTimeout);
   }
 
   private onStateChange(state: LinkState): void {
@@ -184,7 +201,7 @@ export class Consumer implements HandlingLink, JobOwner {
   }
 
   private onLinkLost(reason: unknown): void {
-    const grace = Math.min(LOST_LINK_GRACE, this.runtime.stallTimeout);
+    const grace = this.lostLinkGrace;
     this.intake.onLinkLost();
     this.quarantine.onLinkLost();
     for (const job of this.jobs.all) if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(reason, grace);
@@ -215,6 +232,10 @@ export class Consumer implements HandlingLink, JobOwner {
     const safe = this.idleJobs.filter((job) => !this.keepsItsPlace(job) && !job.attempt && canAffordRelease(job));
     for (const job of safe) this.settler.giveBack(job);
     if (safe.length > 0) for (const { scheduler } of this.routes) scheduler.prune();
+    // A detach takes all messages with it, so it has to wait until none is running or keeps its place.
+    if (!this.receiver.sourcePlan?.keepsReleased || this.jobs.size > 0 || this.detachedFor === this.pausedAt) return;
+    this.detachedFor = this.pausedAt;
+    this.receiver.reattach();
   }
 
   /** Given back, a message of a log would be skipped, and one with a key could overtake or be overtaken. */

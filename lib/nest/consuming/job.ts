@@ -1,5 +1,5 @@
 import type { Delivery } from '../../client/index.js';
-import { DeadLetterProperty } from '../../client/internal.js';
+import { DeadLetterProperty, OutcomeAnnotation } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
 import { tryReading } from '../../codec/printable.js';
 import { startTimer, stopTimer } from '../../timing/clock.js';
@@ -64,6 +64,15 @@ const NEXT_STATES: Record<JobState, readonly JobState[]> = {
 
 const NO_PAYLOAD = Symbol('no payload');
 const ATTEMPTS = [DeadLetterProperty.attempts];
+
+/** A broker that holds a message back itself has the count in an annotation, which is then the later one. */
+function attemptsNotedOn(delivery: Delivery): unknown {
+  const annotations = delivery.receiver.sourcePlan?.retryOutcome ? delivery.message.messageAnnotations : undefined;
+  return (
+    annotations?.[OutcomeAnnotation.attempts] ??
+    delivery.findApplicationProperties(ATTEMPTS)?.[DeadLetterProperty.attempts]
+  );
+}
 
 export interface JobOwner {
   /** Called after every transition. */
@@ -232,7 +241,7 @@ export class Job {
     const { delivery } = this;
     const earlier = delivery.isStreamed
       ? this.route?.streamAttempts.before(delivery)
-      : tryReading(() => delivery.findApplicationProperties(ATTEMPTS)?.[DeadLetterProperty.attempts]);
+      : tryReading(() => attemptsNotedOn(delivery));
     return Number.isSafeInteger(earlier) && (earlier as number) > 0 ? (earlier as number) : 0;
   }
 

@@ -1,14 +1,22 @@
-import { DeliveryLostError, MessageAlreadySettledError, type Outcome } from '../../client/index.js';
+import {
+  DeliveryLostError,
+  MessageAlreadySettledError,
+  MessageKeepsReturningError,
+  type Outcome,
+} from '../../client/index.js';
 import { ACCEPTED, copyOf, DeadLetterProperty, RELEASED } from '../../client/internal.js';
-import type { ErrorCondition } from '../../codec/errors.js';
+import { EncodeError, type ErrorCondition } from '../../codec/errors.js';
 import { quoted } from '../../codec/printable.js';
 import { ignore } from '../../timing/waiting.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
 import { deadLetter } from './dead-lettering.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
-import { identityOf } from './returning-messages.js';
+import { identityOf, ReturnNotes } from './returning-messages.js';
+import type { Route } from './route.js';
 import { ACCEPT, type Verdict } from './verdict.js';
+
+const REPORT_FROM_RETURNS = 8;
 
 type Count = 'accepted' | 'deadLettered' | 'released' | 'retried';
 
@@ -16,6 +24,9 @@ type Count = 'accepted' | 'deadLettered' | 'released' | 'retried';
 export class Settler {
   readonly pacer = new ReturnPacer();
   private readonly reportedAsLost = new WeakSet<Job>();
+  /** Streamed messages that were given back after their last attempt, for a body that can be copied. */
+  private readonly condemned = new ReturnNotes<{ route: Route | undefined; reason: ErrorCondition | undefined }>();
+  private readonly returnedToBeCopied = new WeakSet<Job>();
 
   constructor(private readonly link: ConsumerLink) {}
 
@@ -39,6 +50,19 @@ export class Settler {
     const done = Promise.all(results).then(ignore);
     done.catch(ignore);
     return done;
+  }
+
+  /** Dead-letters a streamed message that has come again for just that. Returns false for any other. */
+  takeIfCondemned(job: Job): boolean {
+    const identity = identityOf(job.delivery);
+    const sentence = this.condemned.get(identity);
+    if (!sentence) return false;
+    const { route, reason } = sentence;
+    this.condemned.delete(identity);
+    this.returnedToBeCopied.add(job);
+    if (route) Object.assign(job, { route, pattern: route.pattern, counts: route.counts });
+    this.settle(job, { action: 'dead-letter', reason });
+    return true;
   }
 
   /** Gives back a message that no handler has asked to give back, so without a wait. */
@@ -130,7 +154,9 @@ export class Settler {
   }
 
   private async giveBackPaced(job: Job, outcome: Outcome): Promise<void> {
-    const delay = this.pacer.delayFor(identityOf(job.delivery));
+    const identity = identityOf(job.delivery);
+    const delay = this.pacer.delayFor(identity);
+    this.reportIfGoingRound(job, identity);
     if (!this.link.isStopping && !job.isOver) await job.wait(delay);
     try {
       await this.giveOutcome(job, outcome, 'released');
@@ -143,10 +169,14 @@ export class Settler {
 
   private async retryInBroker(job: Job, delay: number): Promise<void> {
     const { connection, receiver } = this.link;
+    const outcome = receiver.sourcePlan!.retryOutcome?.(Date.now() + delay, job.attemptNumber);
+    if (outcome) return this.giveOutcome(job, outcome, 'retried');
     try {
       const attempts = { [DeadLetterProperty.attempts]: job.attemptNumber };
       const copy = { ...copyOf(job.delivery.message, attempts), durable: true };
-      await connection.senderTo(receiver.sourcePlan!.inlet!).sendAsItIs(copy, { delay });
+      await connection
+        .senderTo(receiver.sourcePlan!.inlet!)
+        .sendAsItIs(receiver.physical!.dialect.prepareCopy(copy), { delay });
     } catch (error) {
       await this.giveBackPaced(job, RELEASED);
       throw error;
@@ -154,8 +184,31 @@ export class Settler {
     await this.giveOutcome(job, ACCEPTED, 'retried');
   }
 
-  private deadLetter(job: Job, reason: ErrorCondition | undefined): Promise<void> {
-    return deadLetter(this.link, job, reason, (outcome) => this.giveOutcome(job, outcome, 'deadLettered'));
+  private async deadLetter(job: Job, reason: ErrorCondition | undefined): Promise<void> {
+    const identity = job.delivery.isStreamed ? identityOf(job.delivery) : '';
+    const end = await deadLetter(this.link, job, reason, identity !== '' && !this.returnedToBeCopied.has(job));
+    if (end === 'again') {
+      this.condemned.set(identity, { route: job.route, reason });
+      return this.giveOutcome(job, RELEASED, 'released');
+    }
+    try {
+      return await this.giveOutcome(job, end.outcome, 'deadLettered');
+    } catch (error) {
+      // The reason's `info` may not fit a frame.
+      if (!(error instanceof EncodeError) || end.outcome.kind !== 'rejected' || !reason?.info) throw error;
+      return this.giveOutcome(job, { kind: 'rejected', error: { ...reason, info: undefined } }, 'deadLettered');
+    }
+  }
+
+  /** Most brokers set no limit to releases, so a message can go round for ever. Each doubling of its count is reported. */
+  private reportIfGoingRound(job: Job, identity: string): void {
+    const acquired = Number(job.shownMessage?.messageAnnotations?.['x-acquired-count'] ?? 0) + 1;
+    const count = Math.max(identity === '' ? 0 : this.pacer.countFor(identity), acquired || 0);
+    if (count < REPORT_FROM_RETURNS || !Number.isInteger(Math.log2(count))) return;
+    const error = new MessageKeepsReturningError(
+      `A message of ${quoted(job.pattern)} has been given back ${count} times, and keeps returning. Reject it, or throw an error that is retried and then dead-lettered`,
+    );
+    reportOn(this.link, job, { error, scope: 'settlement', action: 'release' });
   }
 }
 

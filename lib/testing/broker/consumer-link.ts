@@ -1,4 +1,4 @@
-import { EXISTING_ONLY } from '../../client/internal.js';
+import { EXISTING_ONLY, parseEmbeddedAddress } from '../../client/internal.js';
 import { Described } from '../../codec/described.js';
 import { AmqpError } from '../../codec/errors.js';
 import type { OutgoingDelivery } from '../../engine/deliveries.js';
@@ -6,7 +6,7 @@ import type { SenderLink } from '../../engine/sender-link.js';
 import { ACCEPTED, RELEASED, type Outcome, type Source } from '../../frames/performatives.js';
 import type { Queue, QueueConsumer } from './queue.js';
 import { parseSelector, type Selector } from './selector.js';
-import { parseNodeName, type Store } from './store.js';
+import type { Store } from './store.js';
 import type { StoredMessage } from './stored-message.js';
 import { UNKNOWN_TRANSACTION, type Transactions } from './transactions.js';
 
@@ -67,7 +67,7 @@ export class ConsumerLink implements QueueConsumer {
   private resolve({ dynamic, address, capabilities }: Source): [Queue, boolean] {
     if (dynamic) return [this.store.temporaryQueue(), true];
     if (!address) throw new AmqpError('A source needs an address', { condition: 'amqp:invalid-field' });
-    const node = parseNodeName(address);
+    const node = parseEmbeddedAddress(address);
     const mayCreate = !capabilities?.includes(EXISTING_ONLY);
     if ('queue' in node) return [this.store.queue(node.queue, mayCreate), false];
     return [

@@ -1,4 +1,4 @@
-import { EXISTING_ONLY } from '../../client/internal.js';
+import { EXISTING_ONLY, parseEmbeddedAddress } from '../../client/internal.js';
 import { joined } from '../../codec/byte-cursor.js';
 import { AmqpError } from '../../codec/errors.js';
 import { BATCH_MESSAGE_FORMAT, unpackBatch } from '../../codec/message-batch.js';
@@ -10,7 +10,7 @@ import type { ReceiverLink } from '../../engine/receiver-link.js';
 import { ACCEPTED, RELEASED, type DeliveryState } from '../../frames/performatives.js';
 import { ignore } from '../../timing/waiting.js';
 import type { Queue } from './queue.js';
-import { parseNodeName, type Store } from './store.js';
+import type { Store } from './store.js';
 import { StoredMessage } from './stored-message.js';
 import { UNKNOWN_TRANSACTION, type Transactions } from './transactions.js';
 
@@ -46,7 +46,7 @@ export class ProducerLink {
   }
 
   private resolve(address: string): Destination {
-    const node = parseNodeName(address);
+    const node = parseEmbeddedAddress(address);
     return 'queue' in node ? this.store.queue(node.queue, this.mayCreate) : node;
   }
 

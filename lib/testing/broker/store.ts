@@ -6,7 +6,7 @@ import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import type { Outcome } from '../../frames/performatives.js';
-import { MAX_DELAY } from '../../timing/clock.js';
+import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { Queue } from './queue.js';
 import type { Selector } from './selector.js';
 import { StoredMessage } from './stored-message.js';
@@ -14,29 +14,13 @@ import { StoredMessage } from './stored-message.js';
 const TEMPORARY_PREFIX = 'temporary.';
 const HISTORY_LENGTH = 1000;
 
-export type NodeName = { queue: string } | { topic: string; subscription?: string };
-
-/** `/queues/q` or plain `q`, `/topics/t`, and `/topics/t/subscriptions/s`. */
-export function parseNodeName(address: string): NodeName {
-  const match = /^\/(?:queues\/([^/]+)|topics\/([^/]+)(?:\/subscriptions\/([^/]+))?)$/.exec(address);
-  if (!match) return { queue: address };
-  try {
-    const [queue, topic, subscription] = match.slice(1).map((part) => part && decodeURIComponent(part));
-    return queue ? { queue } : { topic, subscription };
-  } catch {
-    throw new AmqpError(`The address ${quoted(address)} has a broken percent escape`, {
-      condition: 'amqp:invalid-field',
-    });
-  }
-}
-
 /** The embedded broker's queues and subscriptions. It emits `arrival` whenever a queue gets a message. */
 export class Store extends EventEmitter {
   readonly queues = new Map<string, Queue>();
   /** The latest messages of each queue, consumed or not. */
   readonly history = new Map<string, Message[]>();
   private readonly subscriptions = new Map<Queue, { topic: string; selector: Selector | undefined }>();
-  private readonly timers = new Set<NodeJS.Timeout>();
+  private readonly timers = new Set<Timer>();
 
   constructor(readonly log: (line: string) => void) {
     super();
@@ -111,7 +95,7 @@ export class Store extends EventEmitter {
   }
 
   stop(): void {
-    for (const timer of this.timers) clearTimeout(timer);
+    for (const timer of this.timers) stopTimer(timer);
   }
 
   private create(name: string): Queue {
@@ -133,7 +117,7 @@ export class Store extends EventEmitter {
   }
 
   private after(delay: number, action: () => void): void {
-    const timer = setTimeout(() => this.timers.delete(timer) && action(), Math.min(delay, MAX_DELAY));
+    const timer = startTimer(delay, () => this.timers.delete(timer) && action());
     this.timers.add(timer.unref());
   }
 }

@@ -64,7 +64,7 @@ test.each(['artemis', 'generic'])(
   },
 );
 
-test.each(['artemis', 'activemq'])('%s: a delay is x-opt-delivery-time, as a long', async (dialect) => {
+test.each(['artemis', 'generic'])('%s: a delay is x-opt-delivery-time, as a long', async (dialect) => {
   const { script, opening } = await attached(dialect, 'target', { queue: 'q' });
   (await opening).send(json(1), { deliverAt: new Date(4_000_000_000_000) }).catch(() => {});
   expect(decodeMessage((await script.expect('transfer')).payload!).messageAnnotations).toEqual({

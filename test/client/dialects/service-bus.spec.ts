@@ -65,7 +65,12 @@ test('a batch has the same format', async () => {
 
 test.each([
   ['completing', (receiver, message) => receiver.completeMessage(message), (delivery) => delivery.accept(), 'accepted'],
-  ['abandoning', (receiver, message) => receiver.abandonMessage(message), (delivery) => delivery.release(), 'modified'],
+  [
+    'abandoning',
+    (receiver, message) => receiver.abandonMessage(message),
+    (delivery) => delivery.modify({ undeliverableHere: false }),
+    'modified',
+  ],
   [
     'dead-lettering',
     (receiver, message) =>
