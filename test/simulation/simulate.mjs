@@ -41,7 +41,7 @@ async function play(world) {
   await untilQuiet(world);
   world.note('at rest', {
     stats: service.current?.server.stats(),
-    transactions: [...broker.connections].flatMap(({ transactions }) => [...transactions.open.keys()]),
+    transactions: [...broker.connections].flatMap(({ transactions }) => transactions.unfinished),
   });
   await service.stop();
   await world.sleep(1000);

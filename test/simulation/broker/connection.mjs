@@ -46,11 +46,24 @@ export class BrokerConnection {
       onSender: serve('consumer', 'source', (link) => new ConsumerLink(link, this)),
       onReceiver: serve('producer', 'target', (link) => serveProducer(link, this)),
       onCoordinator: serve('coordinator', 'target', (link) => {
-        if (way.transactions) new TransactionManager(link, this.transactions);
+        if (way.transactions) this.#serveCoordinator(link);
         else link.close({ condition: 'amqp:not-implemented' });
       }),
     };
     session.begin();
+  }
+
+  #serveCoordinator(link) {
+    const { broker } = this;
+    new TransactionManager(link, this.transactions.servedBy(link));
+    const { onDelivery } = link.handler;
+    link.handler.onDelivery = (delivery) => {
+      if (broker.refuses({ act: 'read' })) return;
+      if (broker.refuses({ act: 'answer' })) delivery.update = () => true;
+      onDelivery(delivery);
+      if (broker.way.coordinatorCredit) link.setCredit(broker.way.coordinatorCredit);
+    };
+    if (broker.way.coordinatorCredit) link.setCredit(broker.way.coordinatorCredit);
   }
 
   #flush() {
@@ -66,6 +79,7 @@ export class BrokerConnection {
   #onClose() {
     const { broker, cable } = this;
     clock.clear(this.#heartbeat);
+    this.transactions.onConnectionEnd();
     for (const name of this.#temporaryQueues) broker.queues.delete(name);
     broker.connections.delete(this);
     broker.world.note('disconnected', { connection: this.name, longestSilence: cable.longestSilence });

@@ -16,7 +16,8 @@ export function serveProducer(link, { broker, transactions }) {
     const { store, refusal } = broker.admit(target.address ?? message.to, message);
     const state = delivery.remoteState;
     if (state?.kind !== 'transactional-state') return refusal ?? store() ?? ACCEPTED;
-    const isKnown = refusal || transactions.add(state.txnId, { commit: store });
+    if (broker.way.commitsBySession) transactions.takeSession(state.txnId, link.session);
+    const isKnown = refusal || transactions.add(state.txnId, { commit: store, isSend: true });
     return isKnown ? { ...state, outcome: refusal ?? ACCEPTED } : { kind: 'rejected', error: UNKNOWN_TRANSACTION };
   };
   link.handler = { onDelivery: (delivery) => delivery.update(outcomeOf(delivery)) };
@@ -28,6 +29,8 @@ export function serveProducer(link, { broker, transactions }) {
 export class ConsumerLink {
   /** The entry and the name of each unsettled delivery. */
   #held = new Map();
+  /** Those of them that a transaction has taken from the link, on a broker that does so at once. */
+  #enlisted = new Set();
 
   constructor(link, connection) {
     const { broker } = connection;
@@ -65,13 +68,34 @@ export class ConsumerLink {
 
   #onUpdate(delivery) {
     const state = delivery.remoteState;
+    const { transactions, broker } = this.connection;
+    if (broker.way.enlistsAtOnce && this.link.localState !== 'open') return;
+    if (this.#enlisted.has(delivery))
+      return this.connection.engine.fail(new Error('Cannot find the message to settle'));
     if (state?.kind !== 'transactional-state') return this.#settle(delivery, state ?? { kind: 'released' });
+    const commit = (details) => this.#settle(delivery, state.outcome, details);
+    if (broker.way.commitsBySession) return void transactions.takeSession(state.txnId, this.link.session).push(commit);
+    if (broker.way.enlistsAtOnce) return this.#enlist(delivery, state, commit);
     // After a rollback the delivery stays with its consumer, unsettled (AMQP 1.0, 4.4.4.2).
-    const isKnown = this.connection.transactions.add(state.txnId, {
-      isPossible: () => this.#held.has(delivery),
-      commit: (details) => this.#settle(delivery, state.outcome, details),
+    const isKnown = transactions.add(state.txnId, {
+      isPossible: () => broker.way.commitsWithoutInputs || this.#held.has(delivery),
+      commit,
     });
     if (!isKnown) this.link.close(UNKNOWN_TRANSACTION);
+  }
+
+  #enlist(delivery, state, commit) {
+    // A discharge gives it back to its link, and so to nobody if that has ended.
+    const rollback = ({ isOrphan }) => {
+      this.#enlisted.delete(delivery);
+      if (!isOrphan) return;
+      this.#settle(delivery, LOST);
+      this.queue.dispatch();
+    };
+    if (!this.connection.transactions.add(state.txnId, { commit, rollback }))
+      return this.link.close(UNKNOWN_TRANSACTION);
+    this.#enlisted.add(delivery);
+    delivery.update(state, false);
   }
 
   #settle(delivery, outcome, details) {
@@ -88,7 +112,7 @@ export class ConsumerLink {
     queue.consumers.delete(this);
     if (ownsQueue) queue.broker.queues.delete(queue.name);
     this.world.note('detached', { link: this.name });
-    for (const delivery of [...this.#held.keys()]) this.#settle(delivery, LOST);
+    for (const delivery of [...this.#held.keys()]) if (!this.#enlisted.has(delivery)) this.#settle(delivery, LOST);
     queue.dispatch();
   }
 }

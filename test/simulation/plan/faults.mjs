@@ -67,6 +67,8 @@ export const FAULTS = [
   { name: 'refused dead letters', strike: refuse(({ queue }) => queue?.endsWith('.dlq')) },
   { name: 'refused transactions', weight: 2, fits: hasTransactions, strike: refuse(({ act }) => act === 'declare') },
   { name: 'refused commits', weight: 2, fits: hasTransactions, strike: refuse(({ act }) => act === 'commit') },
+  { name: 'a deaf coordinator', fits: hasTransactions, strike: refuse(({ act }) => act === 'read') },
+  { name: 'a mute coordinator', weight: 2, fits: hasTransactions, strike: refuse(({ act }) => act === 'answer') },
   {
     name: 'vanished callers',
     weight: 3,
