@@ -20,6 +20,7 @@ export default {
   testTimeout: 30_000,
   projects: [
     project('local', [
+      'simulation',
       'timing',
       'codec',
       'frames',
