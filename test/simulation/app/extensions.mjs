@@ -43,7 +43,9 @@ function deserializer(world) {
       const hangs = random.chance(world.plan.trouble / 8);
       if (hangs) world.note('deserializer hangs', { id: message.messageId });
       if (hangs || random.chance(0.5)) await world.sleep(hangs ? hangOf(world) : random.pick([1, 30]));
-      return flawOf(world, message) === 'deserializer throws' ? fail(world, message.messageId) : payload;
+      if (flawOf(world, message) === 'deserializer throws') fail(world, message.messageId);
+      // It is given the bytes of JSON that the transport could not read.
+      return Buffer.isBuffer(payload) && message.contentType === 'application/json' ? JSON.parse(payload) : payload;
     },
   };
 }
