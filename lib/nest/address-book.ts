@@ -1,5 +1,13 @@
 import { ConfigurationError, type NodeAddress } from '../client/index.js';
-import { addressKey, hasWildcards, isQueue, isTopic, toNodeAddress } from '../client/internal.js';
+import {
+  addressKey,
+  hasWildcards,
+  isQueue,
+  isTopic,
+  mergeAddresses,
+  queueNamed,
+  toNodeAddress,
+} from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
 import type { AmqpOptions, PatternAddress } from './amqp.options.js';
 
@@ -47,6 +55,7 @@ function toPlace(entry: PatternAddress, path: string): Place {
 export class AddressBook {
   private readonly mapped = new Map<string, Place>();
   private readonly fallback: Place | undefined;
+  private readonly shared = new Map<string, NodeAddress>();
   private readonly remembered = new Map<string, Place>();
 
   constructor({ addresses = {}, defaultAddress }: AmqpOptions) {
@@ -54,6 +63,11 @@ export class AddressBook {
       this.mapped.set(canonical(pattern), toPlace(entry, `options.addresses[${quoted(pattern)}]`));
     }
     this.fallback = defaultAddress === undefined ? undefined : toPlace(defaultAddress, 'options.defaultAddress');
+    const places = [...this.mapped.values(), ...(this.fallback ? [this.fallback] : [])];
+    // Patterns that share a queue share its links, so whichever comes first has to declare the bindings of all.
+    for (const { key, address } of places)
+      this.shared.set(key, mergeAddresses(this.shared.get(key) ?? address, address));
+    for (const place of places) place.address = this.withBindingsOfAll(place);
   }
 
   /** Whether the options say where the pattern lives. */
@@ -67,10 +81,17 @@ export class AddressBook {
     place =
       this.mapped.get(canonical(pattern)) ??
       this.fallback ??
-      toPlace({ queue: pattern, anySubject: true }, 'A pattern as a name');
-    if (isQueue(place.address) && place.address.queue === pattern) place = { ...place, anySubject: true };
+      toPlace({ ...queueNamed(pattern), anySubject: true }, 'A pattern as a name');
+    if (isQueue(place.address) && place.address.queue === pattern) {
+      place = { ...place, address: this.withBindingsOfAll(place), anySubject: true };
+    }
     if (this.remembered.size >= MAX_REMEMBERED) this.remembered.clear();
     this.remembered.set(pattern, place);
     return place;
+  }
+
+  private withBindingsOfAll({ key, address }: Place): NodeAddress {
+    const shared = this.shared.get(key);
+    return shared && isQueue(shared) && shared.bindings ? { ...address, bindings: shared.bindings } : address;
   }
 }

@@ -4,7 +4,7 @@ import { reasonOf } from '../../codec/printable.js';
 import type { Attach } from '../../frames/performatives.js';
 import { inCleanContext } from '../../timing/async-context.js';
 import { onMicrotask, repeatEvery } from '../../timing/clock.js';
-import { bounded, budget, deferred, sleep, type WaitOptions } from '../../timing/waiting.js';
+import { bounded, budget, deferred, finishesWithin, sleep, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { asAmqpError, ClosedError, waitingFor } from '../errors.js';
@@ -14,6 +14,8 @@ import { LinkRecovery, RoutineDetach } from './link-recovery.js';
 
 /** How often a dialect's `verify` runs. */
 const VERIFY_INTERVAL = 5000;
+/** How long a link has to attach before a blocked broker is taken for the reason that it has not. */
+const BLOCKAGE_GRACE = 1000;
 
 /** `recovering` follows a loss; `failed` means that the broker refused it or the error policy gave up. */
 export type LinkState = 'opening' | 'open' | 'recovering' | 'closed' | 'failed';
@@ -86,7 +88,10 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   }
 
   /** @internal Waits for the first attach. If that fails, nothing is left open. */
-  async opened({ timeout = this.keeper.settings.operationTimeout, signal }: WaitOptions = {}): Promise<this> {
+  async opened(
+    { timeout = this.keeper.settings.operationTimeout, signal }: WaitOptions = {},
+    waitedBefore = 0,
+  ): Promise<this> {
     try {
       const cause = (): unknown => this.error ?? this.keeper.error;
       await bounded(this.opening.promise, { timeout, signal }, (waited) => {
@@ -94,13 +99,27 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
         return waitingFor(
           `the broker to attach the link ${this.label}${blockage ? `: ${blockage}` : ''}`,
           cause,
-        )(waited);
+        )(waitedBefore + waited);
       });
       return this;
     } catch (error) {
       this.finish(asAmqpError(error, reasonOf));
       throw error;
     }
+  }
+
+  /** @internal Like `opened`, but gives false for a link that waits for a blocked broker, and leaves that waiting. */
+  async openedUnlessBlocked(): Promise<boolean> {
+    const { operationTimeout } = this.keeper.settings;
+    const isWaiting = async (): Promise<boolean> =>
+      !(await finishesWithin(this.opening.promise, { timeout: Math.min(BLOCKAGE_GRACE, timeLeft().timeout!) }));
+    const timeLeft = budget(operationTimeout);
+    while (await isWaiting()) {
+      if (this.blockage) return false;
+      if (timeLeft().timeout === 0) break;
+    }
+    await this.opened({ timeout: 0 }, operationTimeout);
+    return true;
   }
 
   /** @internal Why the broker takes no message at present, if that is so. */

@@ -1,9 +1,25 @@
-import { UnsupportedError } from '../../client/index.js';
+import { ClosedError, UnsupportedError } from '../../client/index.js';
 import { describeAddress } from '../../client/internal.js';
 import type { Consumer } from './consumer.js';
 
-/** Fails the start for what a consumer's handlers need and the broker cannot do. Call it once the link is attached. */
-export async function checkBrokerSupport({ routes, receiver, connection }: Consumer): Promise<void> {
+/**
+ * Fails the start for what a consumer's handlers need and the broker cannot do. One whose link waits for a blocked
+ * broker is checked later, and then reported and paused.
+ */
+export async function checkBrokerSupport(consumer: Consumer): Promise<void> {
+  const { receiver, runtime, patterns } = consumer;
+  if (receiver.state !== 'opening') return check(consumer);
+  void receiver
+    .opened({ timeout: Infinity })
+    .then(() => check(consumer))
+    .catch((error: unknown) => {
+      if (error instanceof ClosedError) return;
+      consumer.pause();
+      runtime.reporter.report({ error, scope: 'link', action: 'give-up', pattern: patterns });
+    });
+}
+
+async function check({ routes, receiver, connection }: Consumer): Promise<void> {
   const { broker } = receiver;
   const { inlet, isLog, retryOutcome } = receiver.sourcePlan!;
   for (const { handlers, place } of routes) {

@@ -7,7 +7,7 @@ import {
   type LinkState,
   type Receiver,
 } from '../../client/index.js';
-import { describeAddress } from '../../client/internal.js';
+import { describeAddress, mergeAddresses } from '../../client/internal.js';
 import { quoted, tryReading } from '../../codec/printable.js';
 import { now } from '../../timing/clock.js';
 import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
@@ -64,7 +64,7 @@ export class Consumer implements HandlingLink, JobOwner {
     private readonly events: ConsumerEvents,
   ) {
     checkSharing(routes);
-    this.place = routes.find((route) => Object.keys(route.place.address).length > 1)?.place ?? routes[0].place;
+    this.place = { ...routes[0].place, address: routes.map(({ place }) => place.address).reduce(mergeAddresses) };
     this.hasEnvelope = this.place.hasEnvelope;
     this.isOrdered = routes.some(({ flow }) => flow.orderBy);
     this.intake = new Intake(this, routes, events.normalize);
@@ -105,7 +105,10 @@ export class Consumer implements HandlingLink, JobOwner {
     receiver.listen((delivery) => this.onDelivery(delivery));
     receiver.onRevoked = (delivery, error) => this.onRevoked(delivery, error);
     this.runtime.consumerLinks.set(receiver, this.patterns);
-    await receiver.opened();
+    if (await receiver.openedUnlessBlocked()) return;
+    // The other consumers must start all the same, since they are what frees the broker.
+    const error = new ConsumerStalledError(`${quoted(this.patterns)} starts later: ${receiver.blockage}`);
+    this.runtime.reporter.report({ error, scope: 'link', action: 'none', pattern: this.patterns });
   }
 
   get patterns(): string {

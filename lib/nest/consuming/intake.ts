@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import type { Delivery } from '../../client/index.js';
 import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
 import { jsonWithBigIntegers, quoted } from '../../codec/printable.js';
 import { rawBodyOf } from '../../payload/raw-body.js';
@@ -74,7 +75,7 @@ export class Intake {
 
   private needsPacket({ delivery, essentials, route }: Job): boolean {
     if (!needsPacket(this.link.runtime, essentials!, this.link.hasEnvelope) || delivery.isStreamed) return false;
-    return !this.hasRawRoute || !(route ?? this.findRoute(essentials!.subject))?.flow.raw;
+    return !this.hasRawRoute || !(route ?? this.findRoute(essentials!.subject, delivery))?.flow.raw;
   }
 
   private decode({ delivery, essentials, route, pattern }: Job): unknown {
@@ -106,15 +107,18 @@ export class Intake {
     this.admit(job, route);
   }
 
-  private findRoute(subject: string | undefined): Route | undefined {
+  private findRoute(subject: string | undefined, delivery: Delivery): Route | undefined {
     const { routes } = this;
     const takesAll =
       routes.length === 1 && (routes[0].place.anySubject || subject === undefined) && !this.link.hasEnvelope;
-    return takesAll ? routes[0] : (this.bySubject.get(subject!) ?? this.routeByForm(subject));
+    if (takesAll) return routes[0];
+    // RabbitMQ's routing key stands for a subject that the sender left out, as AMQP 0-9-1 clients do.
+    const name = subject ?? this.link.receiver.sourcePlan!.subjectOf?.(delivery.message);
+    return this.bySubject.get(name!) ?? this.routeByForm(name);
   }
 
   private routeFor(job: Job, subject: string | undefined): Route {
-    const route = this.findRoute(subject);
+    const route = this.findRoute(subject, job.delivery);
     if (!route) {
       job.pattern = subject ?? '';
       throw this.unknownSubject(subject);
