@@ -4,7 +4,8 @@
 const DISCHARGE = Buffer.from([0x00, 0x53, 0x77, 0x00, 0x53, 0x32]);
 const FALSE = 0x42;
 
-const isCommit = ({ payload }, from) => from === 'client' && payload?.includes(DISCHARGE) && payload.at(-1) === FALSE;
+export const isCommit = ({ payload }, from) =>
+  from === 'client' && payload?.includes(DISCHARGE) && payload.at(-1) === FALSE;
 const isWork = (kind, role, side) => (frame, from) =>
   from === side &&
   frame.body?.kind === kind &&

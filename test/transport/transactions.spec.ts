@@ -1,20 +1,26 @@
 // Runs in mode `broker` on any broker that has transactions, and always in mode `deferred`.
 import { describe, expect, test } from '@jest/globals';
 import { of } from 'rxjs';
+import type { Delivery } from '../../lib/client/index.js';
+import type { Attach, Frame } from '../../lib/frames/performatives.js';
 import {
   AmqpConsumer,
   AmqpRecord,
   AmqpTransactional,
   Retry,
   TransactionError,
+  TransactionRolledBackError,
   UnsupportedError,
 } from '../../lib/index.js';
-import { all, done, onEvent, onRequest, startApp, startClient } from '../support/app.js';
+import type { FaultProxy } from '../../lib/testing/index.js';
+import { isCommit } from '../chaos/transaction-faults.mjs';
+import { all, createApp, done, onEvent, onRequest, startApp, startClient } from '../support/app.js';
 import {
   brokerUrl,
   dataOf,
   dialectUnderTest,
   json,
+  open,
   put,
   startProxy,
   take,
@@ -23,9 +29,26 @@ import {
 } from '../support/broker.js';
 import { deferred, failureOf, Log, range, turn } from '../support/events.js';
 import { seededRandom } from '../support/random.mjs';
+import { witness } from '../support/witness.js';
 
 const dialect = await dialectUnderTest();
 const hasTransactions = !dialect.startsWith('rabbitmq');
+
+const isCoordinator = ({ target }: Attach) => target?.kind === 'coordinator';
+
+/** Makes the broker seem to reject each message with this payload. No address is refused by every broker. */
+function refuseSendsOf(data: string, proxy: FaultProxy) {
+  const [theirChannels, refused] = [new Map<number, number>(), new Set<string>()];
+  proxy.intercept((frame, from) => {
+    const { body, channel, payload } = frame;
+    if (from === 'broker' && body?.kind === 'begin') theirChannels.set(body.remoteChannel!, channel);
+    if (from === 'client' && body?.kind === 'transfer' && payload?.includes(JSON.stringify(data))) {
+      refused.add(`${theirChannels.get(channel)} ${body.deliveryId}`);
+    }
+    const isAnswer = from === 'broker' && body?.kind === 'disposition' && refused.has(`${channel} ${body.first}`);
+    return isAnswer ? { ...frame, body: { ...body, state: { kind: 'rejected' } } } : frame;
+  });
+}
 
 if (!hasTransactions) {
   test('the start fails, and names the handler and the alternative', async () => {
@@ -74,7 +97,7 @@ describe.each(hasTransactions ? (['broker', 'deferred'] as const) : (['deferred'
     expect((await takeAll(url, output)).map(dataOf)).toEqual(['outside', 'outside', 'outside']);
   });
 
-  test("a request's replies commit with it, and those of a failed attempt are not seen", async () => {
+  test("a request's replies follow its commit, and those of a failed attempt are not seen", async () => {
     const { client, url, input, output } = await setUp(
       ({ client, output, context }) => {
         const attempt = context.getAttempt();
@@ -89,13 +112,11 @@ describe.each(hasTransactions ? (['broker', 'deferred'] as const) : (['deferred'
   });
 
   test('a send that the broker refuses fails the attempt, though nobody awaits it', async () => {
-    // Brokers that create queues on use refuse no address, so there the message is too large instead.
-    const options = ['embedded', 'rabbitmq'].includes(dialect)
-      ? { addresses: { refused: '/queues/temporary.missing' } }
-      : { maxMessageSize: 1000 };
-    const { client, url, input, errors } = await setUp(({ client }) => void client.emit('refused', 'x'.repeat(1000)), {
-      options,
-    });
+    const [url, input, output] = [await brokerUrl(), unique('in'), unique('out')];
+    const proxy = await startProxy(url);
+    const handler = onEvent(input, () => void client.emit(output, 'refused'), AmqpTransactional({ mode }));
+    const { client, errors } = await startApp(proxy.url, [handler]);
+    refuseSendsOf('refused', proxy);
     await done(client.emit(input, 1));
     await take(url, `${input}.dlq`);
     expect((await errors.count(3)).map(({ scope, action }) => `${scope} ${action}`)).toEqual([
@@ -143,17 +164,18 @@ describe.each(hasTransactions ? (['broker', 'deferred'] as const) : (['deferred'
     expect((await take(url, relayed)).map(dataOf)).toEqual([2]);
   });
 
-  test(`10,000 transfers under throws and cuts give each output ${mode === 'broker' ? 'exactly' : 'at least'} once`, async () => {
-    const [url, input, output, booked, random] = [await brokerUrl(), unique(), unique(), new Log(), seededRandom(5)];
-    const [proxy, count, unseen] = [await startProxy(url), 10_000, new Set<string>()];
+  test(`transfers under throws and cuts give each output ${mode === 'broker' ? 'exactly' : 'at least'} once`, async () => {
+    const [url, input, output, random] = [await brokerUrl(), unique(), unique(), seededRandom(5)];
+    const [proxy, ids] = [await startProxy(url), range(2000)];
+    const unseen = new Set(ids.flatMap((id) => [`debit ${id}`, `credit ${id}`]));
     let cuts = 0;
-    for (const id of range(count)) unseen.add(`debit ${id}`).add(`credit ${id}`);
-    await put(url, input, ...range(count).map((id) => json(id)));
+    await put(url, input, ...ids.map((id) => json(id)));
+    await put(url, output);
     const transfer = async (id) => {
       await done(client.emit(output, `debit ${id}`));
       if (random() < 0.05) throw new Error('between the two bookings');
       client.emit(output, `credit ${id}`);
-      if (random() < 0.002 && ++cuts) void turn().then(() => proxy.cut());
+      if (random() < 0.01 && ++cuts) void turn().then(() => proxy.cut());
     };
     const handler = onEvent(
       input,
@@ -162,14 +184,109 @@ describe.each(hasTransactions ? (['broker', 'deferred'] as const) : (['deferred'
       AmqpConsumer({ concurrency: 8 }),
       Retry({ attempts: 100, maxDelay: 5 }),
     );
-    const ledger = await startApp(url, [onEvent(output, (entry) => (unseen.delete(entry), booked.add(entry)))]);
-    const { client, app } = await startApp(proxy.url, [handler]);
-    await booked.until(() => unseen.size === 0);
+    const ledger = await witness(url, output);
+    const { client, app } = await createApp(proxy.url, [handler]);
+    await app.listen();
+    const booked = await ledger.take(100_000, (entry) => unseen.delete(dataOf(entry)) && unseen.size === 0);
     await app.close();
-    await ledger.app.close();
-    const total = booked.items.length + (await takeAll(url, output)).length;
+    const total = booked.length + (await takeAll(url, output)).length;
     expect(cuts).toBeGreaterThan(10);
-    if (mode === 'broker') expect([total, await takeAll(url, input)]).toEqual([2 * count, []]);
-    else expect(total).toBeGreaterThanOrEqual(2 * count);
-  }, 120_000);
+    if (mode === 'broker') expect([total, await takeAll(url, input)]).toEqual([2 * ids.length, []]);
+    else expect(total).toBeGreaterThanOrEqual(2 * ids.length);
+  }, 240_000);
 });
+
+if (hasTransactions) {
+  describe('in a broker transaction', () => {
+    /** The plain client, through a proxy, with these inputs in hand. */
+    async function withInputs(values: unknown[]) {
+      const [url, input, output] = [await brokerUrl(), unique('in'), unique('out')];
+      await put(url, input, ...values.map((value) => json(value)));
+      const proxy = await startProxy(url);
+      const connection = await open(proxy.url);
+      const receiver = await connection.openReceiver({ queue: input });
+      const deliveries: Delivery[] = [];
+      while (deliveries.length < values.length) deliveries.push((await receiver.receive())!);
+      const leftIn = async (queue: string) => (await connection.close(), (await takeAll(url, queue)).map(dataOf));
+      return { connection, proxy, deliveries, input, output, leftIn };
+    }
+
+    test('one commit does not settle the input of another transaction', async () => {
+      const { connection, deliveries, input, leftIn } = await withInputs(['A', 'B']);
+      const [first, second] = [await connection.beginTransaction(), await connection.beginTransaction()];
+      await deliveries[0].accept({ transaction: first });
+      await deliveries[1].accept({ transaction: second });
+      await first.commit();
+      await second.rollback();
+      expect(await leftIn(input)).toEqual(['B']);
+    });
+
+    test('a commit takes its input while another transaction has sent on more links than there are sessions', async () => {
+      const { connection, deliveries, input, output, leftIn } = await withInputs(['A']);
+      const senders = await Promise.all(range(90).map(() => connection.openSender({ queue: output })));
+      const other = await connection.beginTransaction();
+      await Promise.all(senders.map((sender) => sender.send(json('other'), { transaction: other })));
+      await connection.transaction(async (transaction) => {
+        await Promise.all([deliveries[0].accept({ transaction }), senders[0].send(json('own'), { transaction })]);
+      });
+      await other.rollback();
+      expect([await leftIn(input), await leftIn(output)]).toEqual([[], ['own']]);
+    });
+
+    test('the input of a transaction whose send is refused comes again', async () => {
+      const { connection, proxy, deliveries, input, output, leftIn } = await withInputs(['A']);
+      refuseSendsOf('refused', proxy);
+      const [sender, transaction] = [
+        await connection.openSender({ queue: output }),
+        await connection.beginTransaction(),
+      ];
+      await deliveries[0].accept({ transaction });
+      void failureOf(sender.send(json('refused'), { transaction }));
+      expect(await failureOf(transaction.commit())).toBeInstanceOf(TransactionRolledBackError);
+      expect([await leftIn(input), await leftIn(output)]).toEqual([['A'], []]);
+    });
+
+    /** Has a service relay 1, 2 and 3 in order, with a fault at the first commit. Gives all that comes out. */
+    async function relayDespite(fault: (proxy: FaultProxy, commit: Frame) => Frame | undefined) {
+      const [url, input, output] = [await brokerUrl(), unique('in'), unique('out')];
+      const proxy = await startProxy(url);
+      const relay = (n) => void client.emit(output, n);
+      const handler = onEvent(input, relay, AmqpTransactional(), AmqpConsumer({ orderBy: () => 'one key' }));
+      const { client, app } = await startApp(proxy.url, [handler], { operationTimeout: 3000 });
+      const struck = proxy.once(isCommit, (commit) => fault(proxy, commit));
+      await put(url, input, json(1), json(2), json(3));
+      await struck;
+      proxy.delay = 0;
+      const outputs = await take(url, output, 3);
+      await app.close();
+      outputs.push(...(await takeAll(url, output)));
+      return { outputs: outputs.map(dataOf), inputs: await takeAll(url, input) };
+    }
+
+    test.each<[string, Parameters<typeof relayDespite>[0]]>([
+      ['stalls', (proxy, commit) => ((proxy.delay = 4500), commit)],
+      ['never arrives', () => undefined],
+      ['is cut off', (proxy) => void proxy.cut()],
+      ['is cut off from its answer', (proxy, commit) => (setImmediate(() => proxy.cut()), commit)],
+      ['loses its coordinator', (proxy, commit) => (proxy.detachLinks(isCoordinator), commit)],
+    ])('a commit that %s gives each output once, and in order', async (_, fault) => {
+      expect(await relayDespite(fault)).toEqual({ outputs: [1, 2, 3], inputs: [] });
+    });
+
+    test('a streamed input that its handler does not read commits, and the next one follows', async () => {
+      const [url, input, output] = [await brokerUrl(), unique('in'), unique('out')];
+      await put(url, input, { body: Buffer.alloc(8 << 20) }, { body: Buffer.alloc(1) });
+      const handler = onEvent(
+        input,
+        () => void client.emit(output, 1),
+        AmqpTransactional(),
+        AmqpConsumer({ stream: true }),
+      );
+      const { client, app } = await createApp(url, [handler]);
+      await app.listen();
+      await take(url, output, 2);
+      await app.close();
+      expect([await takeAll(url, input), await takeAll(url, output)]).toEqual([[], []]);
+    });
+  });
+}

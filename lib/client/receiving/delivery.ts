@@ -9,7 +9,7 @@ import { mergeEntries } from '../../codec/typing.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { IllegalStateError } from '../../engine/errors.js';
 import { ACCEPTED, RELEASED, type DeliveryState, type Outcome } from '../../frames/performatives.js';
-import { bounded, deferred, type Deferred, type WaitOptions } from '../../timing/waiting.js';
+import { bounded, deferred, ignore, type Deferred, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { DeliveryLostError, explain, MessageAlreadySettledError, MessageTooLargeError, waitingFor } from '../errors.js';
@@ -260,10 +260,15 @@ export class Delivery {
       incoming.link.local!.rcvSettleMode === 'second' &&
       !incoming.remotelySettled &&
       incoming.link.remote!.rcvSettleMode === 'second';
-    if (incoming.isPartial && receiver.broker.features.settlesOnlyWhole) return this.settleOnceWhole(outcome);
+    if (this.awaitsLastFrame) return this.settleOnceWhole(outcome);
     incoming.update(outcome, !isConfirmed);
     this.markSettled();
     return isConfirmed ? this.awaitAnswer(outcome, options) : undefined;
+  }
+
+  /** @internal Whether it is still arriving, from a broker that must not be told of it before it is whole. */
+  get awaitsLastFrame(): boolean {
+    return this.incoming.isPartial && this.receiver.broker.features.settlesOnlyWhole === true;
   }
 
   /** @internal Drops what is yet to come of a streamed body. Resolves after its last frame, or the end of its link. */
@@ -318,6 +323,7 @@ export class Delivery {
   /** @internal */
   settleAfterTransaction(outcome: Outcome | undefined): void {
     this.onNews = undefined;
+    if (outcome && this.awaitsLastFrame) return void this.settleOnceWhole(outcome).catch(ignore);
     if (outcome) this.incoming.update(outcome);
     this.markSettled();
   }

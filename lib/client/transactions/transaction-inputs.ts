@@ -11,6 +11,8 @@ export interface TransactionInput {
   readonly isRemotelySettled: boolean;
   readonly remoteState: DeliveryState | undefined;
   readonly sourceAddress: string | undefined;
+  readonly awaitsLastFrame: boolean;
+  discardRest(): Promise<void>;
   lostError(): AmqpError;
   requireUnsettled(): void;
   belongsTo(keeper: ConnectionKeeper): boolean;
@@ -58,8 +60,17 @@ export class TransactionInputs {
     return this.joined.find((input) => input.isLost && (!this.enlisted.has(input) || this.unconfirmed.has(input)));
   }
 
+  /** Whether the accepts have to wait for the rest of a streamed body. */
+  get areArriving(): boolean {
+    return this.joined.some((input) => input.awaitsLastFrame);
+  }
+
   add(input: TransactionInput): void {
     this.joined.push(input);
+  }
+
+  async discardRest(): Promise<void> {
+    await Promise.all(this.joined.map((input) => input.discardRest()));
   }
 
   /** Writes the accepts that have not been written (AMQP 1.0, 4.4.2). */

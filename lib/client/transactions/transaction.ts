@@ -158,7 +158,7 @@ export class Transaction {
   /** @internal Where the commit has to wait for an answer to its accepts, they share the round trip of the sends. */
   writeAcceptsEarly(): void {
     const isUseful = this.physical.dialect.features.confirmsEnlistment && this.declared.state === 'active';
-    if (isUseful && !this.failure && !this.inputs.lostUnconfirmed) this.inputs.enlist();
+    if (isUseful && !this.failure && !this.inputs.lostUnconfirmed && !this.inputs.areArriving) this.inputs.enlist();
   }
 
   private requireActive(action: string): void {
@@ -169,6 +169,9 @@ export class Transaction {
   /** A broker commits what it has, so the commit must wait until it is known to have everything. */
   private async prepare(timeLeft: () => WaitOptions): Promise<void> {
     timeLeft().signal?.throwIfAborted();
+    if (this.inputs.areArriving) {
+      await bounded(this.inputs.discardRest(), timeLeft(), waitingFor('the rest of a received message'));
+    }
     this.writeAcceptsEarly();
     if (this.sends.pending > 0) await bounded(this.whenSent(), timeLeft(), waitingFor("the transaction's sends"));
     if (!this.inputs.areEnlisted) return;

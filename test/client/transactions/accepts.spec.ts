@@ -1,6 +1,7 @@
 // When a transaction tells the broker of its accepts. Each conversation is one that a real broker demands.
 import { describe, expect, test } from '@jest/globals';
 import { TransactionRolledBackError } from '../../../lib/client/index.js';
+import { encodeMessage } from '../../../lib/engine/index.js';
 import { failureOf, Log } from '../../support/events.js';
 import { ACCEPTED, acceptedIn, ACTIVEMQ, ARTEMIS, scriptedTransactions } from './scripted-transactions.js';
 
@@ -165,5 +166,38 @@ describe('on Artemis, which answers an accept once it holds the message in the t
     peer.update(delivery, { ...acceptedIn(transaction), outcome: { kind: 'rejected', error } }, true);
     peer.answer(await peer.expectDischarge(transaction, 'rollback'), ACCEPTED);
     expect((await result).cause).toMatchObject({ name: 'DeliveryLostError', ...error });
+  });
+});
+
+describe('on a broker whose link hangs if a message is settled before its last frame', () => {
+  async function withHalfAnInput() {
+    const peer = await scriptedTransactions(ACTIVEMQ, {}, { stream: true });
+    const encoded = encodeMessage({ body: Buffer.alloc(1000) });
+    const id = peer.script.transfer(peer.inputLink, encoded.subarray(0, 500), { more: true });
+    const [delivery, transaction] = [Object.assign((await peer.receiver.receive())!, { id }), await peer.begin()];
+    await delivery.accept({ transaction });
+    const { handle, channel } = peer.inputLink;
+    const sendRest = () => peer.script.send({ kind: 'transfer', handle }, channel, encoded.subarray(500));
+    return { ...peer, delivery, transaction, sendRest };
+  }
+
+  test('a commit waits for the rest of a streamed input', async () => {
+    const { delivery, transaction, sendRest, ...peer } = await withHalfAnInput();
+    const committed = transaction.commit();
+    await peer.expectSilence();
+    sendRest();
+    await peer.expectAccept(delivery, transaction);
+    peer.answer(await peer.expectDischarge(transaction, 'commit'), ACCEPTED);
+    await expect(committed).resolves.toBeUndefined();
+  });
+
+  test('after a rollback the release does', async () => {
+    const { delivery, transaction, sendRest, ...peer } = await withHalfAnInput();
+    const rolledBack = transaction.rollback();
+    peer.answer(await peer.expectDischarge(transaction, 'rollback'), ACCEPTED);
+    await rolledBack;
+    await peer.expectSilence();
+    sendRest();
+    expect((await peer.expectRelease(delivery)).settled).toBe(true);
   });
 });

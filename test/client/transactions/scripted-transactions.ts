@@ -8,9 +8,12 @@ export const ARTEMIS = { properties: { product: 'apache-activemq-artemis' } };
 export const acceptedIn = ({ id }) => ({ kind: 'transactional-state', txnId: id, outcome: ACCEPTED }) as const;
 
 /** A client with a receiver and a sender on a scripted peer, and the steps of a transaction's conversation. */
-export async function scriptedTransactions(theirOpen = {}, options = {}) {
+export async function scriptedTransactions(theirOpen = {}, options = {}, receiverOptions = {}) {
   const { connection, script, peer } = await scripted(options, theirOpen);
-  const [receiver, inputLink] = await Promise.all([connection.openReceiver('in'), script.acceptLink()]);
+  const [receiver, inputLink] = await Promise.all([
+    connection.openReceiver('in', receiverOptions),
+    script.acceptLink(),
+  ]);
   const [sender, outputLink] = await Promise.all([connection.openSender('out'), script.acceptLink()]);
   let declared = 0;
 
