@@ -8,6 +8,18 @@ export type { AmqpEvents, AmqpStatus } from './nest/amqp.runtime.js';
 export { AmqpServer, type AmqpHealth, type PatternStats } from './nest/amqp.server.js';
 export { getAmqpClientToken, getAmqpServerToken, getAmqpTransportId, InjectAmqpClient } from './nest/amqp.tokens.js';
 export type { AmqpDelivery, ObserveOptions } from './nest/consuming/delivery-stream.js';
+export { ContractError, type ContractStage } from './nest/contracts/contract.error.js';
+export {
+  defineEvent,
+  defineRequest,
+  type Contract,
+  type EventContract,
+  type PayloadOf,
+  type ReplyOf,
+  type RequestContract,
+} from './nest/contracts/contract.js';
+export { Handle, type HandleOptions } from './nest/contracts/handle.decorator.js';
+export type { Schema, StandardSchema } from './nest/contracts/schema.js';
 export {
   AmqpConsumer,
   AmqpRetry,

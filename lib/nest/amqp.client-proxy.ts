@@ -1,5 +1,5 @@
 import { ClientProxy, type ReadPacket, type WritePacket } from '@nestjs/microservices';
-import { lastValueFrom, Observable } from 'rxjs';
+import { lastValueFrom, Observable, throwError } from 'rxjs';
 import {
   ConfigurationError,
   redriveDeadLetters,
@@ -17,12 +17,24 @@ import { destinationOf, type Place } from './address-book.js';
 import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { observeDeliveries, type AmqpDelivery, type ObserveOptions } from './consuming/delivery-stream.js';
+import {
+  isContract,
+  wrongMethodFor,
+  type DataFor,
+  type EventContract,
+  type PlainPattern,
+  type RequestContract,
+} from './contracts/contract.js';
+import { checkDeparture, checkReplies } from './contracts/departures.js';
+import { emitThrough, requestThrough } from './contracts/gated-sends.js';
+import type { Schema } from './contracts/schema.js';
+import { SendGate } from './contracts/send-gate.js';
 import { TRANSACTION_RULES } from './decorators/consumer.decorators.js';
 import { toOutgoing, type Outgoing, type Packet } from './packets.js';
 import { Emission } from './producing/emission.js';
 import { FixedRequest } from './producing/fixed-request.js';
 import { observed } from './producing/observed-send.js';
-import { Requester } from './producing/requester.js';
+import { Requester, type PreparedRequest } from './producing/requester.js';
 import { currentTransaction, outsideTransaction } from './transactions/current-transaction.js';
 import { scopeFor } from './transactions/transaction-modes.js';
 import type { TransactionOptions } from './transactions/transaction-scope.js';
@@ -38,6 +50,7 @@ type SendPacket = ReadPacket<unknown> & { [FIXED]?: ReadPacket<unknown> & { requ
 /** Emits events and sends requests. It connects on first use. */
 export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   private readonly runtime: AmqpRuntime;
+  private readonly gate: SendGate;
   private requester: Requester | undefined = undefined;
 
   constructor(options: AmqpOptions);
@@ -46,6 +59,7 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   constructor(options: AmqpOptions | AmqpRuntime) {
     super();
     this.runtime = options instanceof AmqpRuntime ? options : new AmqpRuntime(options);
+    this.gate = new SendGate(this.runtime.options);
     this.runtime.on('status', (status: AmqpStatus) => this._status$.next(status));
   }
 
@@ -76,14 +90,23 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     return this.runtime.unwrap() as Unwrapped;
   }
 
+  /** Sends an event if it matches its contract. The result completes when the broker has accepted it, or fails with ContractError. */
+  override emit<Event extends EventContract>(contract: Event, data: DataFor<Event>): Observable<void>;
   /** Sends an event at once. The result completes when the broker has accepted it, and fails if it has not. */
-  override emit<Result = void, Input = unknown>(pattern: unknown, data: Input): Observable<Result> {
+  override emit<Result = void, Input = unknown, Allowed = unknown>(
+    pattern: PlainPattern<Allowed>,
+    data: Input & NoInfer<Allowed>,
+  ): Observable<Result>;
+  override emit(target: unknown, data: unknown): Observable<unknown> {
     const { runtime } = this;
     const emission = new Emission(runtime, '');
     const scope = (emission.scope = currentTransaction());
     let observer: SendObserver = emission;
     try {
+      const contract = isContract(target) ? target : undefined;
+      const pattern = contract ? contract.pattern : target;
       const name = (emission.pattern = this.nameOf(pattern, data));
+      if (contract?.kind === 'request') throw wrongMethodFor(contract);
       const place = runtime.addresses.placeOf(name);
       const { message, options } = this.toOutgoing({ pattern, data }, name, place);
       const { connection } = runtime;
@@ -91,22 +114,39 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
       if (runtime.options.instrumentation) {
         observer = observed(runtime, { pattern: name, destination: destinationOf(place.address), message }, emission);
       }
-      if (scope) scope.submit(runtime, { place, message, options }, observer);
+      if (contract || this.gate.holdsUp(place.key)) fixMessage(message, runtime.options);
+      const checking = contract && checkDeparture(runtime, contract.payload, { pattern: name, place, data, message });
+      if (checking || this.gate.holdsUp(place.key))
+        emitThrough(this.gate, runtime, { place, message, options }, { pattern: name, checking, scope }, observer);
+      else if (scope) scope.submit(runtime, { place, message, options }, observer);
       else connection.senderTo(place.address, place.key).dispatch(message, observer, options);
     } catch (error) {
       observer.reject(error);
     }
-    return emission as Observable<unknown> as Observable<Result>;
+    return emission;
   }
 
+  /** Sends a request if it matches its contract, and gives its replies if they do. Otherwise it fails with ContractError. */
+  override send<Request extends RequestContract>(
+    contract: Request,
+    data: DataFor<Request>,
+  ): Observable<Request['~types']['replyOutput']>;
   /** Sends a request, as it is at this call, on each subscription, and gives its replies in order. Unsubscribing gives it up. */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the default of ClientProxy
-  override send<Result = any, Input = unknown>(pattern: unknown, data: Input): Observable<Result> {
-    const fixed = { pattern, data, request: this.fix({ pattern, data }) };
-    return new Observable((subscriber) => {
+  override send<Result = any, Input = unknown, Allowed = unknown>(
+    pattern: PlainPattern<Allowed>,
+    data: Input & NoInfer<Allowed>,
+  ): Observable<Result>;
+  override send(target: unknown, data: unknown): Observable<unknown> {
+    const contract = isContract(target) ? target : undefined;
+    if (contract?.kind === 'event') return throwError(() => wrongMethodFor(contract));
+    const pattern = contract ? contract.pattern : target;
+    const fixed = { pattern, data, request: this.fix({ pattern, data }, contract?.payload) };
+    const replies = new Observable((subscriber) => {
       const packet: SendPacket = { pattern, data, [FIXED]: fixed };
       return this.publish(packet, this.createObserver(subscriber));
     });
+    return contract?.reply ? checkReplies(replies, contract.reply, this.nameOf(pattern, null)) : replies;
   }
 
   /** Runs `work` so that all its emits, however deep, take effect together when it returns, and none if it throws. */
@@ -152,7 +192,9 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   /** @internal */
   async closeWithin({ timeout = 0 }: WaitOptions): Promise<void> {
     const timeLeft = budget(timeout);
+    if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
     if (this.requester) await finishesWithin(this.requester.whenIdle(), timeLeft());
+    this.gate.close();
     await this.runtime.close(timeLeft());
   }
 
@@ -163,28 +205,39 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
         `send(${quoted(name)}) inside a transaction could never be answered, as the request would go out only with the commit. Use client.outsideTransaction()`,
       );
     }
-    const { connection, addresses } = this.runtime;
-    if (!this.requester?.isUsable || this.requester.connection !== connection) {
-      this.requester = new Requester(this.runtime, connection);
-    }
     // A subclass may publish a packet of its own.
     const fixed = (packet as SendPacket)[FIXED];
-    const request =
-      fixed && fixed.pattern === packet.pattern && fixed.data === packet.data ? fixed.request : this.fix(packet);
-    return this.requester.request(name, addresses.placeOf(name), request.take(), callback);
+    const isAsFixed = fixed && fixed.pattern === packet.pattern && fixed.data === packet.data;
+    const request = (isAsFixed ? fixed.request : this.fix(packet, undefined)).take();
+    const place = this.runtime.addresses.placeOf(name);
+    if (!request.checking && !this.gate.holdsUp(place.key))
+      return this.usableRequester().request(name, place, request, callback);
+    const start = (checked: PreparedRequest): (() => void) =>
+      this.usableRequester().request(name, place, checked, callback);
+    return requestThrough(this.gate, this.runtime, { pattern: name, place, request }, start, callback);
   }
 
   protected dispatchEvent<Result>({ pattern, data }: ReadPacket): Promise<Result> {
-    return lastValueFrom(this.emit<Result>(pattern, data));
+    return lastValueFrom(this.emit<Result>(pattern as unknown, data));
   }
 
-  private fix({ pattern, data }: { pattern: unknown; data: unknown }): FixedRequest {
+  private usableRequester(): Requester {
+    const { connection } = this.runtime;
+    if (!this.requester?.isUsable || this.requester.connection !== connection) {
+      this.requester = new Requester(this.runtime, connection);
+    }
+    return this.requester;
+  }
+
+  private fix({ pattern, data }: { pattern: unknown; data: unknown }, schema: Schema | undefined): FixedRequest {
     const { addresses, options } = this.runtime;
-    const encode = (id: string): Outgoing => {
+    const encode = (id: string): PreparedRequest => {
       const name = this.nameOf(pattern, data);
-      const outgoing = this.toOutgoing({ pattern, data, id }, name, addresses.placeOf(name));
-      fixMessage(outgoing.message, options);
-      return outgoing;
+      const place = addresses.placeOf(name);
+      const outgoing = this.toOutgoing({ pattern, data, id }, name, place);
+      const message = fixMessage(outgoing.message, options);
+      const checking = schema && checkDeparture(this.runtime, schema, { pattern: name, place, data, message });
+      return { id, outgoing, checking };
     };
     const hasIdInBody = (): boolean =>
       options.serializer !== undefined || addresses.placeOf(this.nameOf(pattern, data)).hasEnvelope;

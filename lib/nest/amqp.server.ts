@@ -21,6 +21,8 @@ import type { PatternCounts } from './consuming/job.js';
 import { Route } from './consuming/route.js';
 import { watchInterval } from './consuming/stall-watch.js';
 import type { ProcessingHooks } from './consuming/wrappers.js';
+import { isContract } from './contracts/contract.js';
+import { loadValidationFor } from './contracts/validation.js';
 import { captureOriginalErrors } from './errors/original-errors.js';
 import { keepRecordsThroughSerializers } from './record-serialization.js';
 import { wildcardWarning } from './setup-warnings.js';
@@ -91,6 +93,8 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     extras: Record<string, unknown> = {},
   ): void {
     const name = this.nameOf(pattern);
+    if (isContract(pattern))
+      throw new ConfigurationError(`The contract ${quoted(name)} takes @Handle, not @EventPattern or @MessagePattern`);
     if (!this.messageHandlers.has(name))
       this.messageHandlers.set(name, Object.assign(callback, { isEventHandler, extras }));
     this.registrations.push([name, callback, isEventHandler, extras, this.runtime.options.retry]);
@@ -187,7 +191,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   /** @internal A pattern as Nest spells it. */
   nameOf(pattern: unknown): string {
-    return this.normalizePattern(pattern as string);
+    return this.normalizePattern((isContract(pattern) ? pattern.pattern : pattern) as string);
   }
 
   /** @internal The application's init hooks are done. */
@@ -231,6 +235,9 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     this.draining = undefined;
     this.consumers = [];
     for (const consumers of this.troubled.values()) consumers.clear();
+    for (const { contract } of routes.flatMap((route) => route.handlers))
+      if (contract) await loadValidationFor(contract.payload);
+    if (this.draining) return;
     const connection = await this.runtime.connect();
     const events: ConsumerEvents = {
       onChange: (consumer) => this.onConsumerChange(consumer),

@@ -7,6 +7,7 @@ import {
   AmqpClientProxy,
   AmqpModule,
   AmqpServer,
+  Handle,
   type AmqpContext,
   type AmqpErrorEvent,
   type AmqpOptions,
@@ -15,9 +16,9 @@ import { FAST } from './broker.js';
 import { later } from './cleanup.js';
 import { Log } from './events.js';
 
-type Handle = (data: any, context: AmqpContext) => unknown;
+type Work = (data: any, context: AmqpContext) => unknown;
 
-function controllerWith(handle: Handle, decorators: MethodDecorator[]) {
+function controllerWith(handle: Work, decorators: MethodDecorator[]) {
   @Controller()
   class TestController {
     handle(@Payload() data: unknown, @Ctx() context: any) {
@@ -30,12 +31,16 @@ function controllerWith(handle: Handle, decorators: MethodDecorator[]) {
 }
 
 /** A controller with one event handler. */
-export const onEvent = (pattern: any, handle: Handle, ...decorators: MethodDecorator[]) =>
+export const onEvent = (pattern: any, handle: Work, ...decorators: MethodDecorator[]) =>
   controllerWith(handle, [EventPattern(pattern), ...decorators]);
 
 /** A controller with one request handler. */
-export const onRequest = (pattern: any, handle: Handle, ...decorators: MethodDecorator[]) =>
+export const onRequest = (pattern: any, handle: Work, ...decorators: MethodDecorator[]) =>
   controllerWith(handle, [...decorators, MessagePattern(pattern)]);
+
+/** A controller with one handler of a contract. */
+export const onContract = (contract: any, handle: Work, options = {}, ...decorators: MethodDecorator[]) =>
+  controllerWith(handle, [Handle(contract, options) as MethodDecorator, ...decorators]);
 
 export function moduleOf(metadata: ModuleMetadata) {
   @Module(metadata)

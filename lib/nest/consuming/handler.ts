@@ -5,6 +5,8 @@ import { backoff, withDefaults } from '../../client/internal.js';
 import { quoted, tryReading } from '../../codec/printable.js';
 import { ignore } from '../../timing/waiting.js';
 import type { RetryOptions } from '../amqp.options.js';
+import { checkingArrivals } from '../contracts/arrivals.js';
+import type { Contract } from '../contracts/contract.js';
 import type { AmqpConsumerOptions, ManualSettlementOptions } from '../decorators/consumer.decorators.js';
 import { notesIn, type Directive, type Note } from '../decorators/handler-metadata.js';
 import type { ErrorMatcher } from '../decorators/settlement.decorators.js';
@@ -47,6 +49,7 @@ function thrownVerdict(error: unknown): Verdict | undefined {
 /** One handler of one pattern, with what its decorators say. */
 export class Handler {
   readonly name: string;
+  readonly contract: Contract | undefined;
   readonly consumer: AmqpConsumerOptions;
   readonly retry: Required<RetryOptions>;
   readonly manual: ManualSettlementOptions | undefined;
@@ -68,6 +71,15 @@ export class Handler {
         ? `${this.notes.at(-1)!.handlerName} (${quoted(pattern)})`
         : `The handler of ${quoted(pattern)}`;
     this.consumer = this.merged('consumer') ?? {};
+    const [handle, another] = this.notes.flatMap((note) => note.handle ?? []);
+    if (another) this.contradiction('it has @Handle twice');
+    this.contract = handle?.contract;
+    if (handle) {
+      if (this.consumer.stream) this.contradiction('a contract cannot check a body that is streamed');
+      if (this.consumer.batch) this.contradiction('give batch to @Handle, so that the compiler expects an array');
+      this.consumer = { ...this.consumer, batch: handle.batch };
+      this.callback = checkingArrivals(callback, handle.contract.payload, this.consumer);
+    }
     this.manual = this.merged('manual');
     this.transactional = this.merged('transactional');
     const ownRetry = this.merged('retry');

@@ -32,11 +32,12 @@ export interface ManualSettlementOptions {
   within?: number;
 }
 
+export const BATCH_RULE = shape({ size: integer(1), wait: duration });
 const CONSUMER_RULES: Rules<AmqpConsumerOptions> = {
   ...FLOW_RULES,
   orderBy: callback,
   timeout: duration,
-  batch: shape({ size: integer(1), wait: duration }),
+  batch: BATCH_RULE,
   stream: flag,
   raw: flag,
 };

@@ -1,6 +1,7 @@
 import { PATTERN_EXTRAS_METADATA, PATTERN_HANDLER_METADATA } from '@nestjs/microservices/constants.js';
 import type { RetryOptions } from '../amqp.options.js';
 import type { Verdict } from '../consuming/verdict.js';
+import type { Contract } from '../contracts/contract.js';
 import type { TransactionOptions } from '../transactions/transaction-scope.js';
 import type { AmqpConsumerOptions, ManualSettlementOptions } from './consumer.decorators.js';
 import type { ErrorMatcher } from './settlement.decorators.js';
@@ -10,6 +11,7 @@ const KEY = 'nestjs-amqp10';
 
 /** What one decorator says. */
 export interface Directive {
+  handle?: { contract: Contract; batch: AmqpConsumerOptions['batch'] };
   consumer?: AmqpConsumerOptions;
   retry?: RetryOptions;
   manual?: ManualSettlementOptions;

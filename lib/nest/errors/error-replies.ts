@@ -2,6 +2,7 @@ import { HttpException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { DecodeError } from '../../codec/errors.js';
 import { jsonWithBigIntegers, printable, tryReading } from '../../codec/printable.js';
+import { ContractError } from '../contracts/contract.error.js';
 import { HandlerTimeoutError, MessageRejected, UnknownSubjectError } from './outcome.errors.js';
 
 /** What Nest tells a caller about an error that is not meant for it. */
@@ -9,6 +10,9 @@ export const INTERNAL_ERROR = Object.freeze({ status: 'error', message: 'Interna
 
 /** ValidationPipe and the parse pipes throw one of these. Wrapping it in an RpcException is a common habit. */
 function validationResponseOf(error: unknown): object | undefined {
+  // At another stage it is about what the handler has sent, and so no fault of the message that it handles.
+  if (error instanceof ContractError && error.stage === 'arrival')
+    return { message: error.problems, error: 'Bad Request', statusCode: 400 };
   const inner: unknown = error instanceof RpcException ? error.getError() : error;
   if (Array.isArray(inner)) return inner.length > 0 && inner.every(isValidationError) ? { message: inner } : undefined;
   if (!(inner instanceof HttpException) || ![400, 422].includes(inner.getStatus())) return undefined;

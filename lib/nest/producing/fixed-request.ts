@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import type { Outgoing } from '../packets.js';
 import type { PreparedRequest } from './requester.js';
 
 /** A request as it was when `send` was called. It goes out later, once for each subscription. */
@@ -10,7 +9,7 @@ export class FixedRequest {
 
   /** `encode` makes the message for an id. With `hasIdInBody` it has to be called for each subscription. */
   constructor(
-    private readonly encode: (id: string) => Outgoing,
+    private readonly encode: (id: string) => PreparedRequest,
     private readonly hasIdInBody: () => boolean,
   ) {
     try {
@@ -20,21 +19,21 @@ export class FixedRequest {
     }
   }
 
-  /** The request for one subscription. Throws what encoding it threw. */
+  /** The request for one subscription. Throws what encoding or checking it threw. */
   take(): PreparedRequest {
     if (this.failure) throw this.failure.error;
     if (this.wasTaken && this.hasIdInBody()) return this.prepare();
-    const { id, outgoing } = this.first!;
+    const { id, outgoing, checking } = this.first!;
     const request = {
       id: this.wasTaken ? randomUUID() : id,
       outgoing: { ...outgoing, message: { ...outgoing.message } },
+      checking,
     };
     this.wasTaken = true;
     return request;
   }
 
   private prepare(): PreparedRequest {
-    const id = randomUUID();
-    return { id, outgoing: this.encode(id) };
+    return this.encode(randomUUID());
   }
 }

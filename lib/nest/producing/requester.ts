@@ -32,6 +32,13 @@ const CALLED_OFF = new ClosedError('The request was called off');
 export interface PreparedRequest {
   id: string;
   outgoing: Outgoing;
+  /** The check of its contract, if that takes time. */
+  checking?: Promise<unknown>;
+}
+
+/** How long a request waits for each reply. */
+export function requestTimeoutOf(runtime: AmqpRuntime, options: Outgoing['options']): number {
+  return options?.timeout ?? runtime.options.requestTimeout ?? 30_000;
 }
 
 /** A request, from its subscription until its last reply. */
@@ -128,7 +135,7 @@ export class Requester {
       pattern,
       place,
       outgoing,
-      options?.timeout ?? this.runtime.options.requestTimeout ?? 30_000,
+      requestTimeoutOf(this.runtime, options),
       inPresentContext(callback),
     );
     this.connection.withDefaults(message);

@@ -1,0 +1,69 @@
+import {
+  concatMap,
+  dematerialize,
+  materialize,
+  of,
+  type NextNotification,
+  type Observable,
+  type ObservableInput,
+  type ObservableNotification,
+} from 'rxjs';
+import type { Message } from '../../codec/message.js';
+import { setEntry } from '../../codec/typing.js';
+import { decodePayload } from '../../payload/payload-decoder.js';
+import { ignore } from '../../timing/waiting.js';
+import type { Place } from '../address-book.js';
+import { AmqpRecord } from '../amqp.record-builder.js';
+import type { AmqpRuntime } from '../amqp.runtime.js';
+import type { Schema } from './schema.js';
+import { check, isPending } from './validation.js';
+
+/**
+ * Checks a payload as its receiver will see it: read back from its message, which must be fixed. So a Date is a string
+ * here too, and an asynchronous schema works on a copy. Throws, or gives a promise if the result takes time.
+ */
+export function checkDeparture(
+  { options }: AmqpRuntime,
+  schema: Schema,
+  { pattern, place, data, message }: { pattern: string; place: Place; data: unknown; message: Message },
+): Promise<unknown> | undefined {
+  let payload: unknown;
+  if (options.serializer) {
+    // Only the application knows how its own format is read.
+    payload = copyOf(data instanceof AmqpRecord ? data.data : data, new Map());
+  } else {
+    payload = decodePayload(message, options.maxMessageSize, options.bigIntegers);
+    if (place.hasEnvelope) payload = (payload as { data: unknown }).data;
+  }
+  const checking = check(schema, payload, pattern, 'send');
+  if (!isPending(checking)) return undefined;
+  // A request may never be subscribed to.
+  checking.catch(ignore);
+  return checking;
+}
+
+/** Copies objects, arrays and Buffers. structuredClone would strip them of the classes that a schema may ask for. */
+function copyOf(value: unknown, copies: Map<unknown, object>): unknown {
+  if (Buffer.isBuffer(value)) return Buffer.from(value);
+  if (copies.has(value)) return copies.get(value);
+  if (!Array.isArray(value) && Object.prototype.toString.call(value) !== '[object Object]') return value;
+  const copy = Array.isArray(value) ? [] : (Object.create(Object.getPrototypeOf(value) as object | null) as object);
+  copies.set(value, copy);
+  for (const [key, item] of Object.entries(value as object))
+    setEntry(copy as Record<string, unknown>, key, copyOf(item, copies));
+  return copy;
+}
+
+/** Gives each reply as its schema's output, in order. An error at the end of the stream waits for the replies before it. */
+export function checkReplies(replies: Observable<unknown>, schema: Schema, pattern: string): Observable<unknown> {
+  return replies.pipe(
+    materialize(),
+    concatMap((notice): ObservableInput<ObservableNotification<unknown>> => {
+      if (notice.kind !== 'N') return of(notice);
+      const checking = check(schema, notice.value, pattern, 'reply');
+      const toNotice = ({ value }: { value: unknown }): NextNotification<unknown> => ({ kind: 'N', value });
+      return isPending(checking) ? checking.then(toNotice) : of(toNotice(checking));
+    }),
+    dematerialize(),
+  );
+}
