@@ -1,0 +1,86 @@
+// [AMQP_URL=...] npm run bench:transactions [-- --rounds 3]: how many round trips a broker transaction takes, beside
+// Qpid Proton's client. Without AMQP_URL it runs on the embedded broker. docs/performance.md has the method.
+import 'reflect-metadata';
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import { parseArgs } from 'node:util';
+import { NestFactory } from '@nestjs/core';
+import { EventPattern } from '@nestjs/microservices';
+import { AmqpClientProxy, AmqpConsumer, AmqpModule, AmqpTransactional } from 'nestjs-amqp10';
+import { EmbeddedBroker } from 'nestjs-amqp10/testing';
+import { run } from '../support/outside-app.mjs';
+import { controllerOf, moduleOf } from '../support/plain-nest.mjs';
+import { fillQueue } from '../support/rhea-queues.mjs';
+import { interleave, mapValues, printTable } from './harness.mjs';
+
+const { values } = parseArgs({ options: { rounds: { type: 'string', default: '3' } } });
+const WARM_UP = 10;
+/** How many transactions are measured at each round trip, in milliseconds. */
+const COUNTS = { 20: 80, 100: 20 };
+
+/** Runs `work` with a URL that reaches the broker after half the round trip, and likewise back. */
+async function atDistance(url, roundTrip, work) {
+  const { hostname, port } = new URL(url);
+  const server = createServer((client) => {
+    const broker = connect(Number(port || 5672), hostname);
+    for (const [from, to] of [
+      [client, broker],
+      [broker, client],
+    ]) {
+      from.setNoDelay().on('error', () => {});
+      from.on('data', (bytes) => setTimeout(() => to.write(bytes), roundTrip / 2));
+      from.on('close', () => setTimeout(() => to.destroy(), roundTrip));
+    }
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const far = Object.assign(new URL(url), { host: `127.0.0.1:${server.address().port}` });
+  return work(far.href).finally(() => server.close());
+}
+
+async function ours(url, input, output, count) {
+  const starts = [];
+  let finish;
+  const finished = new Promise((resolve) => (finish = resolve));
+  const move = (data) => {
+    client.emit(output, data);
+    if (starts.push(performance.now()) > WARM_UP + count) finish();
+  };
+  const handler = controllerOf(move, EventPattern(input), AmqpTransactional(), AmqpConsumer({ concurrency: 1 }));
+  const root = moduleOf({ imports: [AmqpModule.forRoot({ url })], controllers: [handler] });
+  const app = await NestFactory.createMicroservice(root, { ...AmqpModule.microservice(), logger: false });
+  const client = app.get(AmqpClientProxy);
+  await app.listen();
+  await finished;
+  await app.close();
+  return (starts[WARM_UP + count] - starts[WARM_UP]) / count;
+}
+
+const proton = (waits) => async (url, input, output, count) => {
+  const args = [url, input, output, WARM_UP, count, waits].map(String);
+  return Number(await run('.', '/usr/bin/python3', '-B', 'test/bench/transactions-proton.py', ...args));
+};
+
+/** Each gives the milliseconds for one transaction. */
+const CONTENDERS = { ours, 'Proton, waiting for the send': proton(1), 'Proton, not waiting': proton(0) };
+
+async function measure(url, contender) {
+  const results = {};
+  for (const [roundTrip, count] of Object.entries(COUNTS)) {
+    const input = `bench.${randomUUID().slice(0, 8)}`;
+    await fillQueue(url, input, Array(WARM_UP + count + 1).fill('x'.repeat(243)));
+    const each = await atDistance(url, Number(roundTrip), (far) => contender(far, input, `${input}.out`, count));
+    results[roundTrip] = { trips: each / roundTrip };
+  }
+  return results;
+}
+
+const embedded = process.env.AMQP_URL ? undefined : await EmbeddedBroker.start();
+const url = embedded?.url ?? process.env.AMQP_URL;
+const entries = mapValues(CONTENDERS, (contender) => () => measure(url, contender));
+const results = await interleave(Number(values.rounds), entries).finally(() => embedded?.stop());
+printTable(
+  'The time of one transaction, in round trips',
+  ['Client', ...Object.keys(COUNTS).map((roundTrip) => `At ${roundTrip} ms`)],
+  Object.entries(results).map(([name, all]) => [name, ...Object.values(all).map(({ trips }) => trips.toFixed(2))]),
+);
