@@ -284,7 +284,8 @@ feature('names', 'what a broker reads as syntax is text in a pattern and in its 
   await Promise.all(patterns.flatMap((pattern, n) => range(2).map(() => done(client.emit(pattern, n)))));
   await Promise.all(handlers.map(({ rejected }) => rejected.count(2)));
   for (const handler of handlers) handler.isMended = true;
-  await Promise.all(patterns.map((pattern) => redrive(client, pattern, 2)));
+  const names = patterns.map((pattern) => (typeof pattern === 'string' ? pattern : JSON.stringify(pattern)));
+  await Promise.all(names.map((name) => redrive(client, name, 2)));
   const handled = await Promise.all(handlers.map(({ handled }) => handled.count(2)));
   expect(handled).toEqual(patterns.map((_, n) => [`${n} ${n}`, `${n} ${n}`]));
   expect(handlers.map(({ rejected }) => rejected.items)).toEqual(patterns.map((_, n) => [n, n]));

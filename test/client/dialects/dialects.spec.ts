@@ -1,21 +1,10 @@
-// The facts come from the brokers' sources: DefaultSenderController and AmqpSupport of Artemis, and AmqpSession and
-// InboundTransformer of ActiveMQ. Neither broker is run here.
 import { expect, test } from '@jest/globals';
 import { Dialect, UnsupportedError } from '../../../lib/client/index.js';
 import { matchesTopic } from '../../../lib/client/address-wildcards.js';
 import { decodeMessage, Described, encodeMessage } from '../../../lib/engine/index.js';
 import { json, scripted } from '../../support/broker.js';
 import { failureOf, Log } from '../../support/events.js';
-
-const offeredCapabilities = ['ANONYMOUS-RELAY', 'DELAYED_DELIVERY', 'SHARED-SUBS'];
-const OPENS = {
-  artemis: { offeredCapabilities, properties: { product: 'apache-activemq-artemis' } },
-  activemq: {
-    offeredCapabilities: offeredCapabilities.slice(0, 2),
-    properties: { product: 'ActiveMQ', 'queue-prefix': 'queue://', 'topic-prefix': 'topic://' },
-  },
-  generic: { offeredCapabilities, properties: { product: 'qpid' } },
-};
+import { OPENS } from '../../support/stand-in.js';
 
 async function attached(dialect, role, address, answer = {}) {
   const { connection, script } = await scripted({}, OPENS[dialect]);

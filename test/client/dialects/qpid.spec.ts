@@ -1,0 +1,36 @@
+// What Qpid Broker-J 9.1.0 was seen to do.
+import { expect, test } from '@jest/globals';
+import { json, open } from '../../support/broker.js';
+import { startClient } from '../../support/app.js';
+import { Log } from '../../support/events.js';
+import { OPENS, startStandIn } from '../../support/stand-in.js';
+
+const refuses = ({ source }) =>
+  /^(?!amq\.)[^/]*\//.test(source.address ?? '') && { condition: 'amqp:not-found' as const };
+
+test.each([
+  ['amq.fanout', 'amq.fanout'],
+  ['orders.eu', 'amq.topic/orders.eu'],
+])('the topic %s is %s, to send and to receive', async (topic, path) => {
+  const connection = await open((await startStandIn(OPENS.qpid, { refuses })).url);
+  const links = [await connection.openSender({ topic }), await connection.openReceiver({ topic, subscription: 's' })];
+  expect([connection.dialect, ...links.map(({ address }) => address)]).toEqual(['qpid', path, path]);
+});
+
+test('a delay is sent, although the connection does not offer it', async () => {
+  const broker = await startStandIn(OPENS.qpid);
+  const sender = await (await open(broker.url)).openSender({ queue: 'q' });
+  await sender.send(json(1), { deliverAt: new Date(4_000_000_000_000) });
+  expect(broker.messages.items[0].message.messageAnnotations).toEqual({ 'x-opt-delivery-time': 4_000_000_000_000n });
+});
+
+test("a redrive binds the subscription's own queue, and sends there", async () => {
+  const requests = new Log();
+  const answers = (request) => (requests.add(request), { applicationProperties: { statusCode: 200 } });
+  const broker = await startStandIn(OPENS.qpid, { refuses, answers });
+  const moved = startClient(broker.url).redriveDeadLetters({ topic: 'a_b', subscription: 's' }, { limit: 1 });
+  await broker.deliver('a_b.s.dlq', json(1));
+  const queue = 'qpidsub_/_global__/a__b_:s_/durable';
+  expect([await moved, broker.messages.items[0].address]).toEqual([1, `amq.direct/${queue}`]);
+  expect(requests.items).toMatchObject([{ applicationProperties: { operation: 'bind', destination: queue } }]);
+});
