@@ -71,7 +71,7 @@ export async function startStandIn(open: object, habits: Habits = {}) {
       const answer = habits.answers!(message);
       if ('error' in answer) return link.session.end(answer.error);
       const replies = sources.items.findLast((source) => source.link.session === link.session)!;
-      replies.put({ ...answer, correlationId: message.messageId });
+      replies.put({ correlationId: message.messageId, ...answer });
     };
     if (admit(link, {})) link.setCredit(10_000);
   };

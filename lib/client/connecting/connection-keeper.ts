@@ -4,6 +4,7 @@ import { reasonOf } from '../../codec/printable.js';
 import { AuthenticationError } from '../../engine/errors.js';
 import { PROTOCOL_MISMATCH } from '../../frames/protocol-header.js';
 import { inCleanContext } from '../../timing/async-context.js';
+import { now } from '../../timing/clock.js';
 import { bounded, deferred, sleep, type WaitOptions } from '../../timing/waiting.js';
 import { asAmqpError, ClosedError, ConfigurationError, ConnectionRedirectError, waitingFor } from '../errors.js';
 import type { BrokerUrl } from '../options/broker-url.js';
@@ -15,6 +16,8 @@ import { MAX_REDIRECTS, redirectTarget } from './redirect.js';
 
 /** Conditions with which a broker refuses an open for a reason that lies in the options. */
 const REFUSALS = [PROTOCOL_MISMATCH, 'amqp:not-found', 'amqp:not-allowed', 'amqp:invalid-field'];
+
+const ID_TAKEN_PATIENCE = 2000;
 
 function isMisconfiguration(error: AmqpError): boolean {
   if (error instanceof AuthenticationError || error instanceof ConfigurationError) return true;
@@ -32,6 +35,7 @@ export class ConnectionKeeper<Dialect = unknown> {
   error: AmqpError | undefined = undefined;
   /** The connection that is up, or the last one that was. */
   latest: PhysicalConnection<Dialect> | undefined = undefined;
+  private idTakenSince: number | undefined = undefined;
   private nextConnection = deferred<PhysicalConnection<Dialect>>();
   /** Called when it has ended for good. A signal would search all its listeners for each that is added. */
   readonly endListeners = new Set<() => void>();
@@ -100,6 +104,7 @@ export class ConnectionKeeper<Dialect = unknown> {
     for (let index = 0; !this.signal.aborted; index = (index + 1) % urls.length) {
       const error = await this.useFollowingRedirects(urls[index], schedule);
       if (this.signal.aborted) return;
+      this.changeIdIfTaken(error);
       if (isMisconfiguration(error)) misconfigured.add(index);
       const isHopeless = !schedule.hasSucceeded && misconfigured.size === urls.length;
       const retryIn = schedule.next(error, !isHopeless);
@@ -123,6 +128,17 @@ export class ConnectionKeeper<Dialect = unknown> {
         return refusal as AmqpError;
       }
     }
+  }
+
+  /**
+   * ActiveMQ keeps a container id until it notices that its connection is gone, which takes 45 seconds if that is
+   * half open. A short refusal is waited out: it keeps this connection from overtaking what the old one still holds.
+   */
+  private changeIdIfTaken({ info }: AmqpError): void {
+    const isTaken = info?.['invalid-field'] === 'container-id';
+    this.idTakenSince = isTaken ? (this.idTakenSince ?? now()) : undefined;
+    if (!isTaken || now() - this.idTakenSince! < ID_TAKEN_PATIENCE) return;
+    this.settings.containerId = this.settings.newContainerId?.() ?? this.settings.containerId;
   }
 
   private backOff(error: AmqpError, retryIn: number): Promise<void> {

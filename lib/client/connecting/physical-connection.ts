@@ -188,9 +188,6 @@ export class PhysicalConnection<Dialect = unknown> {
   }
 
   private end(error: AmqpError): void {
-    // ActiveMQ keeps a container id for a connection whose loss it has yet to notice, which takes it 45 seconds.
-    const isIdTaken = error.info?.['invalid-field'] === 'container-id';
-    if (isIdTaken && this.settings.newContainerId) this.settings.containerId = this.settings.newContainerId();
     this.lifetime.abort(error);
     this.opening.reject(error);
     this.ending.resolve(error);

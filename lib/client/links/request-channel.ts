@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { AmqpError } from '../../codec/errors.js';
 import { decodeMessage } from '../../codec/message-reader.js';
 import { encodeMessage } from '../../codec/message-writer.js';
-import type { Message } from '../../codec/message.js';
+import { idText, type Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import type { IncomingDelivery, OutgoingDelivery } from '../../engine/deliveries.js';
 import type { ReceiverLink } from '../../engine/receiver-link.js';
@@ -195,6 +195,7 @@ export class RequestChannel {
       const [oldest] = this.inFlight.keys();
       return this.conclude(oldest, ({ reject }) => reject(error));
     }
-    this.conclude(message.correlationId, ({ resolve }) => resolve(message));
+    // Qpid answers an id that reads as a UUID with one of that type.
+    this.conclude(idText(message.correlationId), ({ resolve }) => resolve(message));
   }
 }

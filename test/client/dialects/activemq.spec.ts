@@ -5,7 +5,7 @@ import { connect } from '../../../lib/client/index.js';
 import { decodeMessage, encodeMessage } from '../../../lib/engine/index.js';
 import { AmqpRecord, MessageRejected, MessageTooLargeError, Retry } from '../../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../../support/app.js';
-import { FAST, json, open, scripted, startPeer } from '../../support/broker.js';
+import { json, open, scripted, startPeer } from '../../support/broker.js';
 import { later } from '../../support/cleanup.js';
 import { deferred, failureOf, range } from '../../support/events.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
@@ -27,7 +27,12 @@ async function withScheduler(isOn) {
 
 test.each([
   ['a queue', { queue: 'q' }, 'queue://q', 'queue://q.dlq'],
-  ['a subscription', { topic: 't', subscription: 's' }, 'queue://Consumer.s.VirtualTopic.t', 'queue://Consumer.s.VirtualTopic.t.dlq'],
+  [
+    'a subscription',
+    { topic: 't', subscription: 's' },
+    'queue://Consumer.s.VirtualTopic.t',
+    'queue://Consumer.s.VirtualTopic.t.dlq',
+  ],
   ['a raw topic', 'topic://t', 'topic://t', 'queue://t.dlq'],
   ['a raw queue with options', 'q?consumer.exclusive=true', 'q?consumer.exclusive=true', 'queue://q.dlq'],
 ])('a dead letter of %s is copied, since ActiveMQ.DLQ may drop it', async (_, address, source, target) => {
@@ -43,7 +48,12 @@ test.each([
 test('dead letters are redriven from ActiveMQ.DLQ, without what the broker noted on them', async () => {
   const broker = await startStandIn(OPENS.activemq);
   const moved = startClient(broker.url).redriveDeadLetters('q', { from: { queue: 'ActiveMQ.DLQ' }, limit: 1 });
-  const applicationProperties = { own: 1, scheduledJobId: 'ID:1', AMQ_SCHEDULED_DELAY: 5, dlqDeliveryFailureCause: 'x' };
+  const applicationProperties = {
+    own: 1,
+    scheduledJobId: 'ID:1',
+    AMQ_SCHEDULED_DELAY: 5,
+    dlqDeliveryFailureCause: 'x',
+  };
   await broker.deliver('queue://ActiveMQ.DLQ', json(1, { applicationProperties }));
   expect([await moved, broker.messages.items[0].address]).toEqual([1, 'queue://q']);
   expect(broker.messages.items[0].message.applicationProperties).toEqual({ own: 1 });
@@ -129,20 +139,29 @@ test.each(['activemq', 'artemis'])('%s: a streamed delivery is settled only afte
   await Promise.all([released, script.expect('disposition', { state: { kind: 'released' } })]);
 });
 
-test.each([
-  ['changed if it is a random one', undefined, false],
-  ["kept if it is the application's", 'mine', true],
-])('a container id that a half-open connection holds is %s', async (_, containerId, isKept) => {
+/** The container ids of a client's tries, while the broker refuses the first for a connection that is half open. */
+async function idsAfterHalfOpen(containerId) {
   const peer = await startPeer();
-  const connecting = connect({ url: peer.url, containerId, onError() {}, ...FAST });
+  let failures = 0;
+  const onConnectionError = () => ({ retry: true, delay: ++failures === 2 ? 2100 : 5 });
+  const connecting = connect({ url: peer.url, containerId, onError() {}, errorPolicy: { onConnectionError } });
   const first = await peer.accept();
-  const original = (await first.handshake(OPENS.activemq)).containerId;
+  const ids = [(await first.handshake(OPENS.activemq)).containerId];
   const connection = await connecting;
   later(() => connection.close({ timeout: 0 }));
   first.hangUp();
-  const second = await peer.accept();
-  expect((await second.handshake(OPENS.activemq)).containerId).toBe(original);
-  second.send({ kind: 'close', error: { condition: 'amqp:invalid-field', info: { 'invalid-field': 'container-id' } } });
-  second.hangUp();
-  expect((await (await peer.accept()).handshake(OPENS.activemq)).containerId === original).toBe(isKept);
+  while (ids.length < 4) {
+    const next = await peer.accept();
+    ids.push((await next.handshake(OPENS.activemq)).containerId);
+    next.send({ kind: 'close', error: { condition: 'amqp:invalid-field', info: { 'invalid-field': 'container-id' } } });
+    next.hangUp();
+  }
+  return ids.map((id) => id === ids[0]);
+}
+
+test("a random container id that stays taken for two seconds is changed, and the application's own is not", async () => {
+  expect(await Promise.all([undefined, 'mine'].map(idsAfterHalfOpen))).toEqual([
+    [true, true, true, false],
+    [true, true, true, true],
+  ]);
 });

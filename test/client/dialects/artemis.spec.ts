@@ -42,7 +42,9 @@ test('a redrive reaches the one subscription, without the duplicate id or the ro
 test('a redrive to a raw multicast address is refused, as it would reach every subscription or none', async () => {
   const refusal = { condition: 'amqp:illegal-state', description: 'Address t is not configured for queue support' };
   const broker = await startStandIn(OPENS.artemis, { refuses: ({ source }) => source.address === 't' && refusal });
-  expect((await failureOf(startClient(broker.url).redriveDeadLetters({ address: 't' }))).message).toContain('option to');
+  expect((await failureOf(startClient(broker.url).redriveDeadLetters({ address: 't' }))).message).toContain(
+    'option to',
+  );
 });
 
 test('a large message, whose deliveries it does not count, gets its attempts and then comes again to be copied', async () => {

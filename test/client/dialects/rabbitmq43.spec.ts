@@ -89,7 +89,10 @@ test('replies come by direct reply-to where no queue may be declared', async () 
   void done(startClient(broker.url).send('q', 1)).catch(() => {});
   const [{ message }] = await broker.messages.count(1);
   const { link } = await broker.sourceAt(message.replyTo);
-  expect(link.remote).toMatchObject({ sndSettleMode: 'settled', source: { capabilities: ['rabbitmq:volatile-queue'] } });
+  expect(link.remote).toMatchObject({
+    sndSettleMode: 'settled',
+    source: { capabilities: ['rabbitmq:volatile-queue'] },
+  });
   expect(link.credit).toBeGreaterThan(100_000);
 });
 
@@ -109,7 +112,10 @@ test('a long retry waits in its own queue, which counts the attempts', async () 
 test('a message that keeps being released is reported, as nothing limits that', async () => {
   const broker = await startRabbit();
   const { errors } = await startApp(broker.url, [onEvent('q', () => Promise.reject(new MessageReleased()))]);
-  await broker.deliver('/queues/q', ...[6, 7].map((count) => json(1, { messageAnnotations: { 'x-acquired-count': count } })));
+  await broker.deliver(
+    '/queues/q',
+    ...[6, 7].map((count) => json(1, { messageAnnotations: { 'x-acquired-count': count } })),
+  );
   await broker.outcomes.count(2);
   expect(errors.items.filter(({ scope }) => scope === 'settlement')).toMatchObject([
     { error: { name: 'MessageKeepsReturningError', message: expect.stringContaining('8 times') } },

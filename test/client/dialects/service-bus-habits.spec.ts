@@ -20,7 +20,9 @@ test('a release is sent as one, since an abandon would count as a delivery', asy
 test('each retry has a new id, to pass duplicate detection, and the handler sees the first', async () => {
   const [broker, seen] = [await startStandIn({}), new Log()];
   const handle = (_, context) => (seen.add(context.getMessage().messageId), Promise.reject(new Error('no')));
-  await startApp(broker.url, [onEvent('q', handle, Retry({ attempts: 5, delay: 5000, inBrokerFrom: 100 }))], { dialect });
+  await startApp(broker.url, [onEvent('q', handle, Retry({ attempts: 5, delay: 5000, inBrokerFrom: 100 }))], {
+    dialect,
+  });
   await broker.deliver('q', json(1, { messageId: 'first' }));
   await broker.deliver('q', (await broker.messages.count(1))[0].message);
   const copies = (await broker.messages.count(2)).map(({ message }) => message);
@@ -31,7 +33,8 @@ test('each retry has a new id, to pass duplicate detection, and the handler sees
 test('a lock that is lost fires the signal of its handler', async () => {
   const applicationProperties = { statusCode: 410, errorCondition: 'com.microsoft:message-lock-lost' };
   const [broker, reasons] = [await startStandIn({}, { answers: () => ({ applicationProperties }) }), new Log()];
-  const handle = (_, { signal }) => new Promise((end) => signal.addEventListener('abort', () => end(reasons.add(signal.reason))));
+  const handle = (_, { signal }) =>
+    new Promise((end) => signal.addEventListener('abort', () => end(reasons.add(signal.reason))));
   await startApp(broker.url, [onEvent('q', handle)], { dialect });
   const message = json(1, { messageAnnotations: { 'x-opt-locked-until': new Date(Date.now() + 150) } });
   const { link } = await broker.sourceAt('q');
@@ -40,7 +43,9 @@ test('a lock that is lost fires the signal of its handler', async () => {
     link.send(encodeMessage(message), { tag: Buffer.alloc(16) });
   };
   if (link.isSendable) link.handler.onSendable();
-  expect(await reasons.count(1)).toMatchObject([{ name: 'DeliveryLostError', condition: 'com.microsoft:message-lock-lost' }]);
+  expect(await reasons.count(1)).toMatchObject([
+    { name: 'DeliveryLostError', condition: 'com.microsoft:message-lock-lost' },
+  ]);
 });
 
 test("a batch is split at the link's max-message-batch-size", async () => {
@@ -57,8 +62,12 @@ test('a link that is detached for being idle is attached again, and nothing is r
   const opening = connection.openSender({ queue: 'q' });
   const { handle, channel } = await script.acceptLink();
   const sender = await opening;
-  const description = 'The link is force detached. Details: AmqpMessagePublisher.IdleTimerExpired: Idle timeout: 00:10:00.';
-  script.send({ kind: 'detach', handle, closed: true, error: { condition: 'amqp:link:detach-forced', description } }, channel);
+  const description =
+    'The link is force detached. Details: AmqpMessagePublisher.IdleTimerExpired: Idle timeout: 00:10:00.';
+  script.send(
+    { kind: 'detach', handle, closed: true, error: { condition: 'amqp:link:detach-forced', description } },
+    channel,
+  );
   script.ignored.add('detach').add('end');
   await script.acceptLink();
   sender.send(json(1, { subject: 'after' })).catch(() => {});
