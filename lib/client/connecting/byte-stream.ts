@@ -30,9 +30,7 @@ export async function openByteStream(
   };
   if (settings.createStream) return own(await settings.createStream({ host, port }));
   if (scheme === 'ws' || scheme === 'wss') {
-    const ws = await import('ws').catch((cause: unknown) => {
-      throw new ConfigurationError('A ws:// or wss:// URL needs the package ws: npm install ws', { cause });
-    });
+    const ws = await loadWs();
     const options = { ...(settings.tls as object), perMessageDeflate: false };
     const socket = new ws.WebSocket(`${url.toString()}${url.parts.path ?? ''}`, 'amqp', options);
     const stream = own(ws.createWebSocketStream(socket));
@@ -46,6 +44,15 @@ export async function openByteStream(
   own(socket.setNoDelay(true));
   await once(socket, url.isSecure ? 'secureConnect' : 'connect', { signal });
   return socket;
+}
+
+async function loadWs(): Promise<typeof import('ws')> {
+  // A bundler passes over a missing package only if its import stands in a try block.
+  try {
+    return await import('ws');
+  } catch (cause) {
+    throw new ConfigurationError('A ws:// or wss:// URL needs the package ws: npm install ws', { cause });
+  }
 }
 
 /** Explains an error of the stream, and keeps it as the cause. */

@@ -16,12 +16,15 @@ export interface ScannedHandler {
   isRequest: boolean;
   /** Whether it is bound to this server alone. */
   namesTransport: boolean;
-  /** The class of the payload, unless the handler takes it in parts, in batches or as a stream. */
+  /** The schema or the class of one message's payload, as far as the handler shows it. */
   payloadType: unknown;
   resultType: unknown;
 }
 
-type Parameters = Record<string, { index: number; data?: unknown }> | undefined;
+type Parameters = Record<string, { index: number; data?: unknown; schema?: unknown }> | undefined;
+
+/** What Nest assumes of a handler without parameter decorators. */
+const ONLY_PAYLOAD: NonNullable<Parameters> = { [`${RpcParamtype.PAYLOAD}:0`]: { index: 0 } };
 
 /** The handlers that Nest binds to the server with this transport id. */
 export function scanHandlers(modules: ModulesContainer, transportId: unknown): ScannedHandler[] {
@@ -32,19 +35,23 @@ export function scanHandlers(modules: ModulesContainer, transportId: unknown): S
     return [...handlerMethodsOf(prototype)].flatMap(([key, method]): ScannedHandler[] => {
       if ((Reflect.getMetadata(TRANSPORT_METADATA, method) ?? transportId) !== transportId) return [];
       const parameters = Reflect.getMetadata(PARAM_ARGS_METADATA, metatype!, key) as Parameters;
-      const payload = Object.entries(
-        parameters ?? { [`${RpcParamtype.PAYLOAD}:0`]: { index: 0, data: undefined } },
-      ).find(([id, { data }]) => id.startsWith(`${RpcParamtype.PAYLOAD}:`) && data === undefined);
+      const payload = Object.entries(parameters ?? ONLY_PAYLOAD).find(
+        ([id, { data }]) => id.startsWith(`${RpcParamtype.PAYLOAD}:`) && data === undefined,
+      )?.[1];
       const notes = notesIn(Reflect.getMetadata(PATTERN_EXTRAS_METADATA, method) as Record<string, unknown>);
       const isWhole = payload && !notes.some(({ consumer }) => consumer?.batch || consumer?.stream || consumer?.raw);
+      const contract = notes.find(({ handle }) => handle)?.handle?.contract;
       const types = Reflect.getMetadata('design:paramtypes', prototype, key) as unknown[] | undefined;
       return (Reflect.getMetadata(PATTERN_METADATA, method) as unknown[]).map((pattern) => ({
         name: `${metatype!.name}.${key}`,
         pattern,
         isRequest: Reflect.getMetadata(PATTERN_HANDLER_METADATA, method) === PatternHandler.MESSAGE,
         namesTransport: Reflect.getMetadata(TRANSPORT_METADATA, method) !== undefined,
-        payloadType: isWhole ? types?.[payload[1].index] : undefined,
-        resultType: Reflect.getMetadata('design:returntype', prototype, key) as unknown,
+        payloadType: contract?.payload ?? (isWhole ? (payload.schema ?? types?.[payload.index]) : undefined),
+        resultType:
+          contract?.kind === 'request'
+            ? contract.reply
+            : (Reflect.getMetadata('design:returntype', prototype, key) as unknown),
       }));
     });
   });
