@@ -16,6 +16,20 @@ const project = (displayName, folders) => ({
   modulePathIgnorePatterns: ['<rootDir>/dist', '<rootDir>/test/database/libraries/dist/.*/package.json'],
 });
 
+/** The transport suite on dist/, where the build can break what the source does right. */
+function built(format) {
+  const source = project(`built-${format}`, ['transport']);
+  const moduleNameMapper = {
+    '^\\.\\./\\.\\./lib/((client/|engine/|testing/)?index\\.js)$': `<rootDir>/dist/${format}/$1`,
+    ...source.moduleNameMapper,
+  };
+  const config = { ...source, moduleNameMapper, modulePathIgnorePatterns: source.modulePathIgnorePatterns.slice(1) };
+  if (format === 'esm') return config;
+  // Jest cannot require Nest 12, which is ESM only, so this runs without --experimental-vm-modules and converts it.
+  const transform = { '\\.ts$|node_modules/@nestjs/.*\\.js$': ['@swc/jest', swc] };
+  return { ...config, extensionsToTreatAsEsm: [], transform, transformIgnorePatterns: [] };
+}
+
 export default {
   testTimeout: 30_000,
   projects: [
@@ -37,6 +51,8 @@ export default {
     { ...project('brokers', ['transport', 'cli/any-broker', 'brokers']), globals: { ON_REAL_BROKER: true } },
     // test/database runs twice too: on PGlite above, and here with every library on PostgreSQL and MariaDB.
     { ...project('databases', ['database', 'database-servers']), globals: { ON_REAL_DATABASES: true } },
+    built('esm'),
+    built('cjs'),
     project('vectors', ['vectors']),
     project('package', ['package']),
   ],

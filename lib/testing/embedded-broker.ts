@@ -8,6 +8,7 @@ import {
   duration,
   integer,
   object,
+  oneOf,
   waitingFor,
   type Rules,
 } from '../client/internal.js';
@@ -33,6 +34,8 @@ export interface EmbeddedBrokerOptions extends BrokerLimits {
   tls?: TlsOptions;
   /** Gets a line for each connection, link, message and outcome. */
   log?: (line: string) => void;
+  /** What an integer beyond 2^53 is in the `data` of a message. Default: it is rounded. */
+  bigIntegers?: 'bigint' | 'string';
 }
 
 /** A message that reached a queue of the embedded broker. */
@@ -53,6 +56,7 @@ const RULES: Rules<EmbeddedBrokerOptions> = {
   port: integer(0, 0xffff),
   tls: object,
   log: callback,
+  bigIntegers: oneOf('bigint', 'string'),
   users: object,
   maxMessageSize: integer(1),
   maxFrameSize: integer(512, 0x40000000),
@@ -108,7 +112,7 @@ export class EmbeddedBroker {
     options?: WaitOptions,
   ): Promise<'accepted' | 'dead-lettered'> {
     const stored = new StoredMessage(
-      encodeMessage({ ...encodePayload(data), durable: true, subject: queue, ...fields }),
+      encodeMessage({ ...encodePayload(data, true), durable: true, subject: queue, ...fields }),
     );
     const fate = deferred<'accepted' | 'dead-lettered'>();
     stored.onGone = fate.resolve;
@@ -122,10 +126,11 @@ export class EmbeddedBroker {
 
   /** The latest thousand messages that reached a queue, consumed or not. */
   messages(queue: string): SeenMessage[] {
+    const { bigIntegers } = this.options;
     return (this.store.history.get(queue) ?? []).map((message) => ({
       message,
       get data(): unknown {
-        return decodePayload(message, Number.MAX_SAFE_INTEGER);
+        return decodePayload(message, Number.MAX_SAFE_INTEGER, bigIntegers);
       },
     }));
   }

@@ -8,6 +8,7 @@ import { FrameReader } from '../frames/frame-reader.js';
 import { encodeFrame } from '../frames/frame-writer.js';
 import type { Attach, Begin, Frame, FrameBody, Open, Transfer } from '../frames/performatives.js';
 import { PROTOCOL_HEADERS, type Protocol } from '../frames/protocol-header.js';
+import { onNextTurn, startTimer } from '../timing/clock.js';
 import { bounded, deferred, ignore, type Deferred } from '../timing/waiting.js';
 
 const WINDOW = 0x7fffffff;
@@ -99,10 +100,10 @@ export class PeerConnection {
   sendRaw(bytes: Buffer): void {
     const { delay, chunkSize } = this;
     this.writes = this.writes.then(async () => {
-      if (delay > 0) await new Promise((resolve) => setTimeout(resolve, delay));
+      if (delay > 0) await new Promise<void>((resolve) => startTimer(delay, resolve));
       for (let at = 0; at < bytes.length; at += chunkSize) {
         this.stream.write(bytes.subarray(at, at + chunkSize));
-        if (chunkSize !== Infinity) await new Promise(setImmediate);
+        if (chunkSize !== Infinity) await new Promise<void>(onNextTurn);
       }
     });
   }

@@ -4,6 +4,7 @@ import { FrameReader } from '../frames/frame-reader.js';
 import { encodeFrame } from '../frames/frame-writer.js';
 import type { Attach, Frame } from '../frames/performatives.js';
 import { PROTOCOL_HEADERS } from '../frames/protocol-header.js';
+import { startTimer } from '../timing/clock.js';
 
 /** Who sent a frame. */
 export type Side = 'client' | 'broker';
@@ -90,12 +91,13 @@ export class ProxiedConnection {
     const delay = this.controls.delay();
     const earlier = this.writes[to];
     if (delay === 0 && !earlier) return void this.sockets[to].write(bytes);
-    const later: Promise<void> = Promise.all([earlier, new Promise((resolve) => setTimeout(resolve, delay))]).then(
-      () => {
-        this.sockets[to].write(bytes);
-        if (this.writes[to] === later) this.writes[to] = undefined;
-      },
-    );
+    const later: Promise<void> = Promise.all([
+      earlier,
+      new Promise<void>((resolve) => startTimer(delay, resolve)),
+    ]).then(() => {
+      this.sockets[to].write(bytes);
+      if (this.writes[to] === later) this.writes[to] = undefined;
+    });
     this.writes[to] = later;
   }
 }

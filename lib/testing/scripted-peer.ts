@@ -1,6 +1,7 @@
 import { createServer } from 'node:net';
 import { Duplex } from 'node:stream';
 import { waitingFor } from '../client/internal.js';
+import { onNextTurn } from '../timing/clock.js';
 import { bounded, deferred, type Deferred } from '../timing/waiting.js';
 import { LOOPBACK, LoopbackServer } from './loopback.js';
 import { PeerConnection } from './peer-connection.js';
@@ -35,7 +36,7 @@ export class ScriptedPeer {
         new Duplex({
           allowHalfOpen: false,
           read() {},
-          write: (chunk, _encoding, done) => void setImmediate(() => (ends[1 - index].push(chunk), done())),
+          write: (chunk, _encoding, done) => onNextTurn(() => (ends[1 - index].push(chunk), done())),
           destroy: (error, done) => (ends[1 - index].push(null), done(error)),
           final: (done) => (ends[1 - index].push(null), done()),
         }),

@@ -4,7 +4,15 @@ import { performance } from 'node:perf_hooks';
 import timers from 'node:timers';
 import { inCleanContext } from './async-context.js';
 
-const { setTimeout, clearTimeout, setImmediate } = timers;
+/** Sinon's fakes replace those of node:timers too, maybe before this file is loaded. Their clock keeps the originals. */
+function nodesOwn<Name extends 'setTimeout' | 'clearTimeout' | 'setImmediate'>(name: Name): (typeof timers)[Name] {
+  const { clock } = timers[name] as { clock?: Record<string, (typeof timers)[Name]> };
+  return clock?.[`_${name}`] ?? timers[name];
+}
+
+const setTimeout = nodesOwn('setTimeout');
+const clearTimeout = nodesOwn('clearTimeout');
+const setImmediate = nodesOwn('setImmediate');
 const resolved = Promise.resolve();
 // Fake timers that were installed before this file was loaded have replaced nextTick, and marked it.
 const nextTick: (callback: () => void) => void =

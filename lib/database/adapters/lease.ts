@@ -1,4 +1,5 @@
 import { TransactionError } from '../../client/index.js';
+import { onMicrotask } from '../../timing/clock.js';
 import { ignore } from '../../timing/waiting.js';
 
 const STATEMENT_METHODS = new Set<PropertyKey>(['query', 'execute', 'prepare', 'exec', 'sql']);
@@ -32,7 +33,7 @@ export async function lend<Connection extends object, Result>(
 function refuse(callback: unknown): Promise<never> | undefined {
   const error = new TransactionError('A statement was run after its database transaction had ended. Await it sooner');
   if (typeof callback !== 'function') return Promise.reject(error);
-  return void queueMicrotask(() => void Reflect.apply(callback, undefined, [error]));
+  return void onMicrotask(() => void Reflect.apply(callback, undefined, [error]));
 }
 
 /** How a driver ends its hold on a connection. */

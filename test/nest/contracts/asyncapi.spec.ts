@@ -70,7 +70,7 @@ test('the schema of @Payload is used', async () => {
 test('a schema that refers to itself still does so in the document', async () => {
   const { operations, payloadOf, follow } = await describeApp();
   const tree = follow(payloadOf(operations['send.planted']));
-  expect(follow(tree.properties.children.items)).toBe(tree);
+  expect(follow(tree.properties.children.items.allOf[0])).toBe(tree);
 });
 
 test('a schema without a converter is left open, with a warning that names the option', async () => {
