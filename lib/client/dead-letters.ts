@@ -7,6 +7,9 @@ import type { Dialect } from './dialects/dialect.js';
 import { ConfigurationError } from './errors.js';
 import { copyOf, DeadLetterProperty, RAW_MESSAGE_TYPE } from './message-copies.js';
 import { anything, callback, checkOptions, duration, integer, object, type Rules } from './options/option-rules.js';
+import { QueueWalk } from './queue-walk.js';
+import type { Delivery } from './receiving/delivery.js';
+import type { Sender } from './sending/sender.js';
 
 /** Names the redrive that moved a message last, by which that redrive knows it when it has failed again. */
 const REDRIVE_ANNOTATION = 'x-opt-redrive';
@@ -49,27 +52,19 @@ export async function redriveDeadLetters(
 ): Promise<number> {
   checkOptions(options, REDRIVE_RULES, 'The redrive options');
   const { filter, limit = 10_000, wait = 1000, signal } = options;
-  const { dialect } = await connection.keeper.whenUp({ timeout: connection.keeper.settings.operationTimeout, signal });
-  const redrive = await Redrive.of(dialect, toNodeAddress(address), options);
+  const redrive = await Redrive.of(connection, toNodeAddress(address), options);
   const sender = connection.senderTo(redrive.to);
-  const receiver = await connection.openReceiver(redrive.from, { prefetch: 0, oversized: 'discard', signal });
-  let moved = 0;
-  try {
-    // What stays is left unsettled until the receiver closes, so that it does not come round again.
-    for (let seen = 0; seen < limit; seen++) {
-      receiver.addCredit(1);
-      const delivery = await receiver.receive({ timeout: wait, signal });
-      if (!delivery) break;
-      const message = tryReading(() => delivery.message);
-      if (!message || !redrive.mayMove(message) || (filter && !filter(message))) continue;
-      await sender.send(redrive.copyOf(message), { signal });
-      await delivery.accept();
-      moved++;
-    }
-    return moved;
-  } finally {
-    await receiver.close();
-  }
+  const walk = await QueueWalk.open(connection, redrive.from, { wait, signal });
+  let [seen, moved] = [0, 0];
+  const visit = async (delivery: Delivery): Promise<void> => {
+    seen++;
+    const message = tryReading(() => delivery.message);
+    if (redrive.obstacleTo(message) || (filter && !filter(message!))) return;
+    await redrive.move(delivery, sender, signal);
+    moved++;
+  };
+  await walk.run({ wanted: () => limit - seen, visit }).finally(() => walk.close());
+  return moved;
 }
 
 /** The rules of one redrive: from where to where, which messages may move, and as what. */
@@ -82,7 +77,12 @@ export class Redrive {
     readonly to: NodeAddress,
   ) {}
 
-  static async of(dialect: Dialect, address: NodeAddress, { from, to }: RedriveOptions): Promise<Redrive> {
+  static async of(
+    { keeper }: Connection,
+    address: NodeAddress,
+    { from, to, signal }: RedriveOptions,
+  ): Promise<Redrive> {
+    const { dialect } = await keeper.whenUp({ timeout: keeper.settings.operationTimeout, signal });
     const plan = await dialect.source(address);
     const inlet = to === undefined ? await dialect.findInlet(address, plan) : toNodeAddress(to, 'The option to');
     const origin = from === undefined ? plan.deadLetters : toNodeAddress(from, 'The option from');
@@ -95,12 +95,16 @@ export class Redrive {
     );
   }
 
-  /** Bytes that were no message stay, and so does a message that this redrive has moved before. */
-  mayMove({ contentType, messageAnnotations }: Message): boolean {
-    return contentType !== RAW_MESSAGE_TYPE && messageAnnotations?.[REDRIVE_ANNOTATION] !== this.id;
+  /** Why a message has to stay: its bytes were no message, or this redrive has moved it before. */
+  obstacleTo(message: Message | undefined): 'unreadable' | 'failedAgain' | undefined {
+    if (!message || message.contentType === RAW_MESSAGE_TYPE) return 'unreadable';
+    return message.messageAnnotations?.[REDRIVE_ANNOTATION] === this.id ? 'failedAgain' : undefined;
   }
 
-  copyOf(message: Message): Message {
-    return this.dialect.prepareCopy(copyOf(message, WITHOUT_REASON, { [REDRIVE_ANNOTATION]: this.id }));
+  /** The dead letter is removed only after the broker has accepted its copy. */
+  async move(delivery: Delivery, sender: Sender, signal?: AbortSignal): Promise<void> {
+    const copy = copyOf(delivery.message, WITHOUT_REASON, { [REDRIVE_ANNOTATION]: this.id });
+    await sender.send(this.dialect.prepareCopy(copy), { signal });
+    await delivery.accept();
   }
 }

@@ -16,7 +16,6 @@ export {
 export { EngineDriver } from './connecting/engine-driver.js';
 export { BROKER_RULES, resolveOptions, type ConnectionSettings } from './connection-options.js';
 export { Connection } from './connection.js';
-export { deadLetterReasonOf, type DeadLetterReason } from './dead-letter-reason.js';
 export { EMBEDDED_PRODUCT, EXISTING_ONLY, parseEmbeddedAddress } from './dialects/embedded.js';
 export { OutcomeAnnotation } from './dialects/rabbitmq-annotations.js';
 export { waitingFor } from './errors.js';
@@ -44,3 +43,7 @@ export {
 export { conditionOf, modifiedOutcome } from './receiving/delivery.js';
 export { PendingSend, type SendObserver } from './sending/pending-send.js';
 export { fixMessage, roughSizeOf } from './sending/snapshot.js';
+export { deadLetterReasonOf, deadLetterTimeOf } from './dead-letter-reason.js';
+export { Redrive } from './dead-letters.js';
+export { DEAD_LETTER_TIME } from './message-copies.js';
+export { QueueWalk } from './queue-walk.js';

@@ -12,6 +12,9 @@ export const DeadLetterProperty = {
   attempts: 'retry-attempts',
 } as const;
 
+/** The annotation that says when a message became a dead letter. */
+export const DEAD_LETTER_TIME = 'x-opt-dead-letter-time';
+
 /** The content type of a dead letter that was no valid AMQP message. Its body is the bytes as they came. */
 export const RAW_MESSAGE_TYPE = 'application/x-amqp-message';
 
@@ -21,7 +24,7 @@ const anyOf = (...patterns: string[]): RegExp => new RegExp(`^(${patterns.join('
 const STALE_ANNOTATIONS = anyOf(
   // RabbitMQ, and this package's delays and retries on it.
   'x-(exchange|routing-key|cc|death|(first|last)-death-.*|(delivery|acquired)-count|delay-.*|stream-offset)',
-  'x-opt-(deaths|deferral-token|rabbitmq-received-time|retry-attempts|dead-letter-(reason|description))',
+  'x-opt-(deaths|deferral-token|rabbitmq-received-time|retry-attempts|dead-letter-(reason|description|time))',
   // ActiveMQ, Artemis and Qpid.
   'x-opt-(delivery-(time|delay|repeat|period|cron)|routing-type|jms-dest|to-type|ingress-time|ORIG-.*|ACTUAL-EXPIRY)',
   'x-qpid-not-valid-before',
@@ -68,7 +71,7 @@ export function deadLetterCopy(delivery: Delivery, reason: ErrorCondition | unde
     [DeadLetterProperty.description]: reason?.description,
     [DeadLetterProperty.source]: delivery.sourceAddress,
   };
-  return { ...copyOf(original, properties), durable: true };
+  return { ...copyOf(original, properties, { [DEAD_LETTER_TIME]: new Date() }), durable: true };
 }
 
 function changed(

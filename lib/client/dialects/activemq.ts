@@ -34,6 +34,7 @@ export class ActiveMqDialect extends Dialect {
       settleModeSecond: false,
       undeliverableHere: false,
       browsing: true,
+      showsOnlyPagedIn: true,
       settlesOnlyWhole: true,
       keepsOneDataSection: true,
     });

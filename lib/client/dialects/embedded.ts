@@ -36,7 +36,7 @@ export class EmbeddedDialect extends Dialect {
 
   constructor(context: DialectContext) {
     super(context);
-    Object.assign(this.features, { batches: true, undeliverableHere: false });
+    Object.assign(this.features, { batches: true, drainsToTheEnd: true, undeliverableHere: false });
     this.capabilities = context.declare ? undefined : [EXISTING_ONLY];
   }
 

@@ -49,6 +49,7 @@ export class RabbitMqDialect extends Dialect {
       settleModeSecond: false,
       undeliverableHere: false,
       releasesIfMissing: true,
+      drainsToTheEnd: true,
     });
     this.management = new RabbitMqManagement(context);
     this.delays = new RabbitMqDelays(this.management);
@@ -211,6 +212,7 @@ export class RabbitMqDialect extends Dialect {
     const isQuorum = type === 'quorum';
     return {
       deliveryLimit: isQuorum && limit >= 0 ? limit : undefined,
+      reordersReleased: isQuorum,
       countsReleases: isQuorum && !this.isAtLeast(4, 3),
       retryOutcome: isQuorum && info && this.isAtLeast(4, 3) ? delayedReturn : undefined,
     };

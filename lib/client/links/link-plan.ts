@@ -24,6 +24,10 @@ export interface DialectFeatures {
   releasesIfMissing: boolean;
   /** Whether a receiver with the distribution mode `copy` reads a queue without taking from it. Default: false. */
   browsing?: boolean;
+  /** @internal Whether a drain that leaves credit unused means that the queue is empty. */
+  drainsToTheEnd?: boolean;
+  /** @internal Whether it hands out only what fits its memory until some of that is removed, and does not say so. */
+  showsOnlyPagedIn?: boolean;
   /** Whether it keeps only the last data section of a body. Default: false. */
   keepsOneDataSection?: boolean;
   /** Whether a link hangs if a delivery is settled before its last frame. Default: false. */

@@ -22,6 +22,8 @@ export interface SourcePlan extends LinkPlan {
   deliveryLimit?: number;
   /** Whether a release counts towards `deliveryLimit` too. Default: no, as AMQP 1.0, 3.4.4 has it. */
   countsReleases?: boolean;
+  /** @internal Whether a released message may go behind others, instead of back to its place. */
+  reordersReleased?: boolean;
   /** Whether a released message stays with this link until that is detached. Default: no. */
   keepsReleased?: boolean;
   /** @internal Where the broker's operator wants a dead letter: wherever a rejection takes it, or at an address. */

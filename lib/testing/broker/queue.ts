@@ -16,6 +16,8 @@ export class Queue {
   readonly consumers = new Set<QueueConsumer>();
   private first: StoredMessage | undefined = undefined;
   private last: StoredMessage | undefined = undefined;
+  /** The message that was put back last, while it is here. Many come back in order, and the search goes on from it. */
+  private restored: StoredMessage | undefined = undefined;
   private sequence = 0;
   private readonly groups = new Map<string, QueueConsumer>();
 
@@ -42,9 +44,10 @@ export class Queue {
 
   /** Puts a message back in its old place. Call `dispatch` afterwards. */
   restore(stored: StoredMessage): void {
-    let next = this.first;
+    let next = this.restored?.precedes(stored) ? this.restored : this.first;
     while (next?.precedes(stored)) next = next.next;
     this.insertAfter(next ? next.previous : this.last, stored);
+    this.restored = stored;
   }
 
   removeConsumer(consumer: QueueConsumer): void {
@@ -84,6 +87,7 @@ export class Queue {
   }
 
   private remove(stored: StoredMessage): StoredMessage {
+    if (stored === this.restored) this.restored = undefined;
     this.link(stored.previous, stored.next);
     stored.previous = stored.next = undefined;
     this.size--;

@@ -1,6 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { EventEmitter } from 'node:events';
-import { DeadLetterProperty, deadLetterQueueOf, matchesTopic, subscriptionQueueOf } from '../../client/internal.js';
+import {
+  DEAD_LETTER_TIME,
+  DeadLetterProperty,
+  deadLetterQueueOf,
+  matchesTopic,
+  subscriptionQueueOf,
+} from '../../client/internal.js';
 import { AmqpError, type ErrorCondition } from '../../codec/errors.js';
 import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
@@ -110,8 +116,14 @@ export class Store extends EventEmitter {
       [DeadLetterProperty.description]: description,
       [DeadLetterProperty.source]: queue.name,
     });
+    const messageAnnotations = mergeEntries(stored.message.messageAnnotations, { [DEAD_LETTER_TIME]: new Date() });
     const name = deadLetterQueueOf(queue.name);
-    const { payload } = stored.change({ applicationProperties, ttl: undefined, deliveryCount: undefined });
+    const { payload } = stored.change({
+      applicationProperties,
+      messageAnnotations,
+      ttl: undefined,
+      deliveryCount: undefined,
+    });
     this.enqueue(this.queues.get(name) ?? this.create(name), new StoredMessage(payload));
     stored.onGone?.('dead-lettered');
   }
