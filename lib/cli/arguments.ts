@@ -2,6 +2,7 @@ import { parseArgs, type ParseArgsConfig } from 'node:util';
 import { reasonOf } from '../codec/printable.js';
 import type { Command, Options, Values } from './command.js';
 import { usageError } from './exit-codes.js';
+import { withoutSecrets } from './output.js';
 
 function configOf({ options }: Command, args: string[]): ParseArgsConfig {
   const entries = Object.entries(options).map(
@@ -27,15 +28,29 @@ export function readArguments(
 ): { values: Values<Options>; operands: string[] } | undefined {
   let parsed: ReturnType<typeof parseArgs>;
   try {
-    parsed = parseArgs(configOf(command, args));
+    parsed = parseArgs({ ...configOf(command, args), tokens: true });
   } catch (error) {
     throw usageError(reasonOf(error).replaceAll('\\u000a', ' '));
   }
   if (parsed.values.help) return undefined;
+  // Otherwise the last would count, and a drop would not remove what its user thinks.
+  const given = parsed.tokens!.flatMap((token) => (token.kind === 'option' ? token.name : []));
+  const repeated = given.find((name, index) => given.indexOf(name) < index && command.options[name].once);
+  if (repeated) throw usageError(`--${repeated} may be given only once.`);
   const operands = parsed.positionals.slice(command.name.split(' ').length);
   const missing = command.operands.slice(operands.length).find((name) => !name.startsWith('['));
-  if (missing) throw usageError(`${missing} is missing.`);
+  if (missing || operands[0] === '') throw usageError(`${missing ?? command.operands[0]} is missing.`);
   // The argument is not quoted, as it may be a URL with a password.
   if (operands.length > command.operands.length) throw usageError('There are too many arguments.');
+  if (operands.some((operand, index) => command.operands[index] !== '[JSON]' && withoutSecrets(operand) !== operand)) {
+    throw usageError("An argument looks like a broker's URL. That goes after --url, or in AMQP_URL.");
+  }
   return { values: parsed.values as Values<Options>, operands };
+}
+
+/** The value of an option that counts something. Throws a CommandError if it is no such number. */
+export function wholeNumber(option: string, text: string | undefined): number | undefined {
+  if (text === undefined) return undefined;
+  if (!/^[1-9]\d{0,8}$/.test(text)) throw usageError(`--${option} takes a whole number from 1 to 999999999.`);
+  return Number(text);
 }

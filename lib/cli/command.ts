@@ -3,6 +3,8 @@ export interface Option {
   /** What the help calls its value. Without one it is a flag. */
   readonly value?: string;
   readonly multiple?: true;
+  /** Refuses a second value. By default the last one counts. */
+  readonly once?: true;
   readonly help: string;
 }
 

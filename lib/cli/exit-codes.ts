@@ -1,3 +1,5 @@
+import { AmqpError, ConfigurationError, TimeoutError, UnsupportedError } from '../client/index.js';
+
 /** What a script can tell from the end of a command. docs/operations.md lists them, so none may change. */
 export const ExitCode = {
   done: 0,
@@ -22,3 +24,11 @@ export class CommandError extends Error {
 }
 
 export const usageError = (message: string): CommandError => new CommandError(ExitCode.usage, message);
+
+export function exitCodeOf(error: unknown): number {
+  if (error instanceof CommandError) return error.exitCode;
+  if (error instanceof TimeoutError) return ExitCode.timedOut;
+  if (error instanceof UnsupportedError) return ExitCode.refused;
+  if (error instanceof ConfigurationError) return ExitCode.usage;
+  return error instanceof AmqpError && error.condition === 'amqp:not-found' ? ExitCode.notFound : ExitCode.failed;
+}

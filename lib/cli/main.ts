@@ -3,18 +3,19 @@ import { reasonOf } from '../codec/printable.js';
 import { isNamedIn, readArguments } from './arguments.js';
 import type { Command } from './command.js';
 import { COMMANDS } from './commands/index.js';
-import { CommandError, ExitCode } from './exit-codes.js';
+import { ExitCode, exitCodeOf } from './exit-codes.js';
 import { helpOf, overviewOf, PROGRAM, usageOf } from './help.js';
+import { note, print, surviveClosedPipes } from './output.js';
 
 async function run(command: Command, args: string[]): Promise<void> {
   try {
     const input = readArguments(command, args);
     if (input) await command.run(input.values, input.operands);
-    else console.log(helpOf(command));
+    else print(helpOf(command));
   } catch (error) {
-    const exitCode = error instanceof CommandError ? error.exitCode : ExitCode.failed;
-    console.error(reasonOf(error));
-    if (exitCode === ExitCode.usage) console.error(`\n${usageOf(command)}\nSee ${PROGRAM} ${command.name} --help.`);
+    const exitCode = exitCodeOf(error);
+    note(reasonOf(error));
+    if (exitCode === ExitCode.usage) note(`\n${usageOf(command)}\nSee ${PROGRAM} ${command.name} --help.`);
     process.exitCode = command.failureCode ?? exitCode;
   }
 }
@@ -22,11 +23,12 @@ async function run(command: Command, args: string[]): Promise<void> {
 function listCommands(args: string[]): void {
   const group = COMMANDS.filter(({ name }) => name.startsWith(`${args[0]} `));
   const overview = overviewOf(group.length > 0 ? group : COMMANDS);
-  if (args.includes('--help') || args.includes('-h')) return console.log(overview);
-  console.error(`Name one of these commands.\n\n${overview}`);
+  if (args.includes('--help') || args.includes('-h')) return print(overview);
+  note(`Name one of these commands.\n\n${overview}`);
   process.exitCode = ExitCode.usage;
 }
 
+surviveClosedPipes();
 const args = process.argv.slice(2);
 const command = COMMANDS.find((one) => isNamedIn(one, args));
 if (command) void run(command, args);

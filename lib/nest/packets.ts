@@ -7,6 +7,7 @@ import type { Message, MessageId } from '../codec/message.js';
 import { mergeEntries } from '../codec/typing.js';
 import { NO_BYTES } from '../codec/views.js';
 import { encodePayload } from '../payload/payload-encoder.js';
+import { ReplyFlag } from '../payload/reply-flags.js';
 import { rawBodyOf } from '../payload/raw-body.js';
 import { ignore } from '../timing/waiting.js';
 import { AmqpRecord, type AmqpRecordOptions } from './amqp.record-builder.js';
@@ -15,8 +16,7 @@ import type { AmqpRuntime } from './amqp.runtime.js';
 /** The content type of a whole Nest packet, which is what a custom serializer may return. */
 const PACKET_TYPE = 'application/vnd.nestjs.packet+json';
 
-/** The application properties that shape a stream of replies. */
-export const ReplyFlag = { more: 'reply-more', error: 'reply-error', empty: 'reply-empty' } as const;
+export { ReplyFlag };
 
 export type Packet = Partial<ReadPacket<unknown> & WritePacket<unknown>> & { id?: unknown };
 

@@ -39,10 +39,12 @@ export function parseJson(text: string, reading: IntegerReading): unknown {
 }
 
 /** JSON in which a bigint is a number with all its digits. `undefined` for what JSON.stringify leaves out. */
-export function stringifyExactly(value: unknown): string | undefined {
+export function stringifyExactly(value: unknown, indent?: number): string | undefined {
   let mark: string | undefined;
-  const json = JSON.stringify(value, (_key, each: unknown) =>
-    typeof each === 'bigint' ? `${(mark ??= createMark())}${each}` : each,
+  const json = JSON.stringify(
+    value,
+    (_key, each: unknown) => (typeof each === 'bigint' ? `${(mark ??= createMark())}${each}` : each),
+    indent,
   ) as string | undefined;
   if (mark === undefined) return json;
   const [start, ...marked] = json!.split(`"${mark}`);

@@ -1,0 +1,61 @@
+import { describeAddress, Redrive } from '../../client/internal.js';
+import { defineCommand } from '../command.js';
+import { DeadLetterQueue, QUEUE_OPTIONS, type QueueValues } from '../dead-letters/dead-letter-queue.js';
+import type { DeadLetter } from '../dead-letters/dead-letter.js';
+import { listing } from '../dead-letters/listing.js';
+import { Progress } from '../dead-letters/progress.js';
+import { CommandError, ExitCode } from '../exit-codes.js';
+import { counted, note, print } from '../output.js';
+
+export const redriveDeadLetters = defineCommand({
+  name: 'dead-letters redrive',
+  operands: ['QUEUE'],
+  summary: 'Moves dead letters back to their queue.',
+  details: 'Each is removed only after the broker has accepted its copy. One that fails again is not moved twice.',
+  options: {
+    'dry-run': { help: 'Lists what would be moved' },
+    to: { value: 'NAME', help: 'The queue to move them to. Default: QUEUE' },
+    ...QUEUE_OPTIONS,
+  },
+  run: (values, [name]) => DeadLetterQueue.use(name, values, (queue) => redrive(queue, values)),
+});
+
+async function redrive(
+  queue: DeadLetterQueue,
+  values: QueueValues & { 'dry-run'?: boolean; to?: string },
+): Promise<void> {
+  const to = values.to === undefined ? undefined : { queue: values.to };
+  const rules = await Redrive.of(queue.connection, queue.origin, { from: queue.address, to });
+  const left = { failedAgain: 0, unreadable: 0 };
+  const skips = ({ message }: DeadLetter): boolean => {
+    const obstacle = rules.obstacleTo(message);
+    if (obstacle) left[obstacle]++;
+    return obstacle !== undefined;
+  };
+  const target = describeAddress(rules.to);
+  if (values['dry-run']) return queue.pass({ ...listing(queue, values.json, ` would be moved to ${target}`), skips });
+
+  const sender = await queue.connection.openSender(rules.to);
+  const progress = new Progress('Moved');
+  await queue.pass({
+    onlyLooks: false,
+    skips,
+    async onChosen({ delivery }) {
+      await rules.move(delivery, sender);
+      progress.add();
+    },
+    onEnd(complete) {
+      print(
+        values.json
+          ? JSON.stringify({ moved: progress.count, ...left, complete })
+          : `${progress.toString()} to ${target}.`,
+      );
+    },
+  });
+  if (left.failedAgain > 0) note(`${counted(left.failedAgain, 'message')} came back already. List them to see why.`);
+  if (left.unreadable === 0) return;
+  throw new CommandError(
+    ExitCode.incomplete,
+    `${counted(left.unreadable, 'dead letter')} stayed: what is no AMQP message cannot be moved, only shown and dropped.`,
+  );
+}

@@ -1,0 +1,22 @@
+import { counted, note } from '../output.js';
+
+const INTERVAL = 1000;
+
+/** Counts finished work, and says how far it has come: at the first, and then once a second. */
+export class Progress {
+  count = 0;
+  private reportedAt = -Infinity;
+
+  constructor(private readonly verb: string) {}
+
+  add(): void {
+    this.count++;
+    if (performance.now() - this.reportedAt < INTERVAL) return;
+    this.reportedAt = performance.now();
+    note(`${this.toString()} so far`);
+  }
+
+  toString(): string {
+    return `${this.verb} ${counted(this.count, 'dead letter')}`;
+  }
+}
