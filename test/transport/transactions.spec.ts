@@ -252,7 +252,10 @@ if (hasTransactions) {
       const proxy = await startProxy(url);
       const relay = (n) => void client.emit(output, n);
       const handler = onEvent(input, relay, AmqpTransactional(), AmqpConsumer({ orderBy: () => 'one key' }));
-      const { client, app } = await startApp(proxy.url, [handler], { operationTimeout: 3000 });
+      const { client, app } = await startApp(proxy.url, [handler], {
+        operationTimeout: 3000,
+        errorPolicy: { delay: 200 },
+      });
       const struck = proxy.once(isCommit, (commit) => fault(proxy, commit));
       await put(url, input, json(1), json(2), json(3));
       await struck;

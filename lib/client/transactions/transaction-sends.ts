@@ -5,6 +5,8 @@ import { deferred, type Deferred } from '../../timing/waiting.js';
 /** The sends of a transaction: how many have no outcome yet, and which links have carried one. */
 export class TransactionSends {
   pending = 0;
+  /** How many have not begun to go out. A delayed one counts for good. */
+  unwritten = 0;
   private readonly state: DeliveryState;
   private readonly links = new Set<SenderLink>();
   private done: Deferred<void> | undefined = undefined;
@@ -20,11 +22,13 @@ export class TransactionSends {
 
   begin(): void {
     this.pending++;
+    this.unwritten++;
   }
 
   /** The state that marks a transfer on the link as the transaction's work (AMQP 1.0, 4.4.1). */
   stateOn(link: SenderLink): DeliveryState {
     this.links.add(link);
+    this.unwritten--;
     return this.state;
   }
 

@@ -10,6 +10,7 @@ import {
   ConnectionClosedError,
   DeliveryLostError,
   explain,
+  TimeoutError,
   TransactionError,
   TransactionInDoubtError,
   TransactionRolledBackError,
@@ -155,10 +156,17 @@ export class Transaction {
     this.inputs.add(delivery);
   }
 
-  /** @internal Where the commit has to wait for an answer to its accepts, they share the round trip of the sends. */
+  /**
+   * @internal Where the commit has to wait for an answer to its accepts, they share the round trip of the sends. They
+   * do not go ahead of a send that waits for its link or for credit, which may well fail.
+   */
   writeAcceptsEarly(): void {
-    const isUseful = this.physical.dialect.features.confirmsEnlistment && this.declared.state === 'active';
-    if (isUseful && !this.failure && !this.inputs.lostUnconfirmed && !this.inputs.areArriving) this.inputs.enlist();
+    if (this.sends.unwritten === 0) this.writeAcceptsToConfirm();
+  }
+
+  private writeAcceptsToConfirm(): void {
+    if (!this.physical.dialect.features.confirmsEnlistment || this.declared.state !== 'active') return;
+    if (!this.inputs.areArriving && this.mayStillCommit()) this.inputs.enlist();
   }
 
   private requireActive(action: string): void {
@@ -174,16 +182,21 @@ export class Transaction {
     }
     this.writeAcceptsEarly();
     if (this.sends.pending > 0) await bounded(this.whenSent(), timeLeft(), waitingFor("the transaction's sends"));
+    this.writeAcceptsToConfirm();
     if (!this.inputs.areEnlisted) return;
     const what = waitingFor('the broker to take a received message into the transaction');
     await bounded(this.inputs.whenConfirmed(), timeLeft(), what);
   }
 
-  private canCommit(): boolean {
+  private mayStillCommit(): boolean {
     const lost = this.inputs.lostUnconfirmed;
     if (lost) this.markRollbackOnly(lost.lostError());
-    if (this.sends.isAnyPartlyWritten) this.markRollbackOnly(partlyWrittenError());
     return !this.failure;
+  }
+
+  private canCommit(): boolean {
+    if (this.sends.isAnyPartlyWritten) this.markRollbackOnly(partlyWrittenError());
+    return this.mayStillCommit();
   }
 
   private async discharge(options: WaitOptions): Promise<void> {
@@ -211,17 +224,26 @@ export class Transaction {
   }
 
   private async undo(options: WaitOptions): Promise<void> {
-    const { coordinator, declared, inputs, sends } = this;
+    const { coordinator, declared, inputs } = this;
     await finishesWithin(this.whenSent(), { timeout: Math.min(options.timeout ?? 0, SENDS_GRACE) });
-    // Artemis delivers a message whose last frame comes after the discharge, outside any transaction. And a rollback
-    // gives an accepted message back to its link even if that has ended, where it stays until the broker restarts.
-    if (sends.isAnyPartlyWritten) coordinator.abandon(partlyWrittenError());
-    else if (inputs.lostEnlisted) coordinator.abandon(inputs.lostEnlisted.lostError());
+    const danger = this.dangerOfRollback();
+    if (danger) coordinator.abandon(danger);
     // Without the answer the connection would have to go, so it gets its time even if the caller's is up.
     const wait = inputs.areEnlisted ? { timeout: this.keeper.settings.operationTimeout } : options;
     const isActive = declared.state === 'active';
     const cause = await (isActive ? this.awaitAnswer(coordinator.rollback(declared, wait)) : coordinator.ended);
     this.concludeRolledBack(declared.state === 'rolled-back', cause);
+  }
+
+  /** Why the transaction is better left undischarged, for the broker to roll back by itself. */
+  private dangerOfRollback(): AmqpError | undefined {
+    // Artemis delivers a message whose last frame comes after the discharge, outside any transaction.
+    if (this.sends.isAnyPartlyWritten) return partlyWrittenError();
+    // Its rollback gives an accepted message back to its link. If that has ended, nobody gets it until a restart. A
+    // broker that is slow to answer may read the rollback together with the close that follows it.
+    const cause = this.failure?.cause;
+    if (this.inputs.areEnlisted && cause instanceof TimeoutError) return cause;
+    return this.inputs.lostEnlisted?.lostError();
   }
 
   /** Waits for a discharge, and returns what cut it short, if anything did. */

@@ -105,11 +105,36 @@ describe('on Artemis, which answers an accept once it holds the message in the t
   });
 
   test('the state that an earlier transaction has left is no answer', async () => {
-    const { delivery, transaction, output, result, ...peer } = await committing({ operationTimeout: 500 });
-    peer.answer(output, acceptedIn(transaction));
+    const { delivery, transaction, output, ...peer } = await committing();
     peer.update(delivery, acceptedIn({ id: Buffer.from('earlier') }));
-    peer.answer(await peer.expectDischarge(transaction, 'rollback'), ACCEPTED);
+    peer.answer(output, acceptedIn(transaction));
+    await peer.expectSilence();
+    await peer.expectSilence();
+    expect(transaction.state).toBe('ending');
+  });
+
+  test('an answer that does not come ends the connection without a rollback, which could strand the input', async () => {
+    const { transaction, output, result, script, answer } = await committing({ operationTimeout: 500 });
+    answer(output, acceptedIn(transaction));
+    script.ignored.add('detach').add('end');
+    await script.expect('close');
     expect((await result).message).toContain('to take a received message into the transaction');
+  });
+
+  test('the accept does not go ahead of a send that waits for credit', async () => {
+    const { connection, script, ...peer } = await scriptedTransactions(ARTEMIS);
+    const [starved, link] = await Promise.all([connection.openSender('full'), script.acceptLink({}, 0)]);
+    const [delivery, transaction] = [await peer.deliver(), await peer.begin()];
+    await delivery.accept({ transaction });
+    void starved.send({ body: 'output' }, { transaction });
+    const committed = transaction.commit();
+    await peer.expectSilence();
+    script.grant(link, 1);
+    peer.answer(await script.expect('transfer'), acceptedIn(transaction));
+    await peer.expectAccept(delivery, transaction);
+    peer.update(delivery, acceptedIn(transaction));
+    peer.answer(await peer.expectDischarge(transaction, 'commit'), ACCEPTED);
+    await expect(committed).resolves.toBeUndefined();
   });
 
   test('a detach that crosses the accept ends the connection, as a commit would double the input and a rollback strand it', async () => {
