@@ -7,6 +7,7 @@ export { AmqpRecord, AmqpRecordBuilder, type AmqpRecordOptions } from './nest/am
 export type { AmqpEvents, AmqpStatus } from './nest/amqp.runtime.js';
 export { AmqpServer, type AmqpHealth, type PatternStats } from './nest/amqp.server.js';
 export { getAmqpClientToken, getAmqpServerToken, getAmqpTransportId, InjectAmqpClient } from './nest/amqp.tokens.js';
+export type { AmqpBreakerEvent, BreakerOptions, BreakerState } from './nest/breaker.options.js';
 export type { AmqpDelivery, ObserveOptions } from './nest/consuming/delivery-stream.js';
 export { ContractError, type ContractStage } from './nest/contracts/contract.error.js';
 export {
@@ -28,10 +29,12 @@ export {
   Retry,
   type AmqpConsumerOptions,
   type ManualSettlementOptions,
+  type RateLimitOptions,
 } from './nest/decorators/consumer.decorators.js';
 export { AcceptOn, ModifyOn, RejectOn, ReleaseOn, type ErrorMatcher } from './nest/decorators/settlement.decorators.js';
 export type { AmqpErrorAction, AmqpErrorEvent, AmqpErrorHook, AmqpErrorScope } from './nest/errors/error-hook.js';
 export {
+  BreakerOpenError,
   CallerGoneError,
   ConsumerStalledError,
   HandlerTimeoutError,

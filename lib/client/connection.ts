@@ -24,7 +24,7 @@ import {
 import type { ConnectionState } from './options/settings.js';
 import { Receiver, type ReceiverOptions } from './receiving/receiver.js';
 import { MessageDefaults } from './sending/message-defaults.js';
-import type { SendObserver, SendOptions } from './sending/pending-send.js';
+import { RelayPool } from './sending/relay-pool.js';
 import { SenderCache } from './sending/sender-cache.js';
 import { Sender, type SenderOptions } from './sending/sender.js';
 import { CoordinatorPool } from './transactions/coordinator-pool.js';
@@ -78,7 +78,9 @@ export class Connection {
   private readonly senders = new SenderCache(2000, (address) => this.createSender(address));
   /** Reply addresses come from peers, so few are kept. */
   private readonly replySenders = new SenderCache(32, (address) => this.createSender(address));
-  private relay: Sender | undefined = undefined;
+  private readonly relays = new RelayPool(() =>
+    this.createSender(undefined, { target: this.keeper.latest!.dialect.replyRelayTarget }),
+  );
   private readonly openSenders = new Set<Sender>();
   private closing: Promise<void> | undefined = undefined;
 
@@ -202,16 +204,16 @@ export class Connection {
     return new Receiver(this.keeper, address, options);
   }
 
-  /** @internal Sends to an address that a peer chose. Nothing is declared for it, and its failure is its own. */
-  reply(replyTo: string, message: Message, observer: SendObserver, options?: SendOptions): void {
+  /**
+   * @internal The sender for a reply to an address that a peer chose, which it writes into the message if need be. Nothing
+   * is declared for the address, and its failure is its own. `earlier` is the sender of a reply that this one must follow.
+   */
+  senderForReply(replyTo: string, message: Message, earlier?: Sender): Sender {
     const dialect = this.keeper.latest!.dialect;
     const { address, viaRelay } = dialect.replyRoute(replyTo);
-    if (!viaRelay) return void this.replySenders.get({ address }).dispatch(message, observer, options);
-    if (!this.relay || this.relay.state === 'failed') {
-      this.relay = this.createSender(undefined, { target: dialect.replyRelayTarget });
-    }
+    if (!viaRelay) return this.replySenders.get({ address });
     message.to = address;
-    this.relay.dispatch(message, observer, options);
+    return earlier ?? this.relays.choose();
   }
 
   private createSender(address: NodeAddress | undefined, options: SenderOptions = {}): Sender {

@@ -1,4 +1,5 @@
 import type { Message } from '../codec/message.js';
+import type { AmqpBreakerEvent } from './breaker.options.js';
 
 /** A message that is being sent or handled. */
 export interface AmqpOperation {
@@ -30,4 +31,6 @@ export interface AmqpInstrumentation {
   onSend(operation: AmqpOperation): (error?: unknown) => void;
   /** Wraps one attempt of a handler. It must call `run` once, and resolve after it. */
   onProcess(operation: AmqpOperation, run: () => Promise<AmqpProcessResult>): Promise<unknown>;
+  /** A pattern's breaker has changed its state. Each begins closed. */
+  onBreaker?(event: AmqpBreakerEvent): void;
 }

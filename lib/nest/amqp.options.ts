@@ -19,6 +19,7 @@ import {
   type Rules,
 } from '../client/internal.js';
 import type { AmqpInstrumentation } from './amqp.instrumentation.js';
+import { breakerRule, type BreakerOptions } from './breaker.options.js';
 import type { AmqpErrorEvent, AmqpErrorHook } from './errors/error-hook.js';
 
 /** Where a pattern's messages go and come from. */
@@ -72,12 +73,14 @@ export interface AmqpOptions extends BrokerOptions {
   expireRequests?: boolean;
   /** How many messages of a pattern are handled at once. Default: 32, or `prefetch` if that is less. */
   concurrency?: number;
-  /** How many messages of a pattern this process holds at once. Default: twice `concurrency`. */
+  /** How many messages of a pattern this process holds at once. Default: twice `concurrency`, and more while handlers wait for the network. */
   prefetch?: number;
   /** A pattern whose messages make no progress for this long is reported, and is not ready. Default: 60,000. */
   stallTimeout?: number;
   /** For event handlers without `@Retry`. */
   retry?: RetryOptions;
+  /** Stops a pattern whose messages all fail, until a probe succeeds. Default: false. */
+  breaker?: boolean | BreakerOptions;
   /** Default: `auto`. */
   deadLetter?: DeadLetterOption;
   /** Such as `openTelemetry()` from `nestjs-amqp10/opentelemetry`. */
@@ -96,13 +99,15 @@ export const FLOW_RULES = {
   concurrency: integer(1),
   prefetch: integer(1, 1_000_000),
   deadLetter: either(text, object),
+  breaker: breakerRule,
 };
 
 const isHook = (hook: unknown): boolean => {
   const methods = typeof hook === 'function' ? (hook.prototype as unknown) : hook;
   return (
     isObject(methods) &&
-    (typeof hook === 'function' || typeof (methods.onError ?? methods.onUnrecoverable) === 'function')
+    (typeof hook === 'function' ||
+      typeof (methods.onError ?? methods.onUnrecoverable ?? methods.onBreaker) === 'function')
   );
 };
 

@@ -14,6 +14,7 @@ import { budget, eachConcurrently, type WaitOptions } from '../timing/waiting.js
 import type { AmqpOptions } from './amqp.options.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { getAmqpTransportId } from './amqp.tokens.js';
+import type { BreakerState } from './breaker.options.js';
 import { checkBrokerSupport } from './consuming/broker-checks.js';
 import { Consumer, type ConsumerEvents } from './consuming/consumer.js';
 import { Handler } from './consuming/handler.js';
@@ -40,15 +41,20 @@ export interface PatternStats extends PatternCounts {
   running: number;
   /** Messages that wait for an attempt. */
   waiting: number;
+  /** Only for a pattern that has a breaker. */
+  breaker?: BreakerState;
 }
 
 /** The state of a server's connection and of each pattern's link. */
 export interface AmqpHealth {
-  /** Whether the connection is up and every link attached, and no pattern has stalled. A paused pattern counts as ready. */
+  /** Whether the connection is up and every link attached, and no pattern has stalled. A pause and an open breaker count as ready. */
   ready: boolean;
   connection: ConnectionState | 'idle';
   error?: string;
-  consumers: Record<string, { state: LinkState; paused: boolean; stalled?: boolean; error?: string }>;
+  consumers: Record<
+    string,
+    { state: LinkState; paused: boolean; stalled?: boolean; breaker?: BreakerState; error?: string }
+  >;
 }
 
 type Registration = ConstructorParameters<typeof Handler>;
@@ -162,10 +168,11 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       this.consumers.flatMap(({ jobs }) => jobs.all.filter((job) => job.isIdle)),
       ({ pattern }) => pattern,
     );
-    return this.mapPatterns(({ counts, scheduler, pattern }) => ({
+    return this.mapPatterns(({ counts, scheduler, pattern, breaker }) => ({
       ...counts,
       running: scheduler.attempts.size,
       waiting: waiting.get(pattern)?.length ?? 0,
+      ...(breaker && { breaker: breaker.state }),
     }));
   }
 
@@ -181,10 +188,16 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       ready: connection?.state === 'connected' && isConsuming && this.isAppReady,
       connection: connection?.state ?? 'idle',
       error: connection?.error?.message,
-      consumers: this.mapPatterns(({ pattern }, consumer) => {
+      consumers: this.mapPatterns(({ pattern, breaker }, consumer) => {
         const { state, error } = consumer.receiver;
         const stall = consumer.stallOf(pattern);
-        return { state, paused: consumer.isPaused, error: (error ?? stall)?.message, ...(stall && { stalled: true }) };
+        return {
+          state,
+          paused: consumer.isPaused,
+          error: (error ?? stall)?.message,
+          ...(stall && { stalled: true }),
+          ...(breaker && { breaker: breaker.state }),
+        };
       }),
     };
   }

@@ -7,31 +7,32 @@ export class CreditWindow {
   private held = 0;
   /** Credit added by hand that no link holds at present. */
   private saved = 0;
-  /** Narrows the window for the time being. */
-  private limit = Infinity;
+  private readonly isManual: boolean;
 
-  /** A window of 0 means manual credit. */
+  /** A size of 0 means manual credit. */
   constructor(
-    private window: number,
+    private size: number,
     private isPaused: boolean,
-  ) {}
+  ) {
+    this.isManual = size === 0;
+  }
 
   attach(link: ReceiverLink, minimumWindow = 0): void {
-    if (this.window > 0) this.window = Math.max(this.window, minimumWindow);
+    if (!this.isManual) this.size = Math.max(this.size, minimumWindow);
     this.link = link;
     this.held = 0;
     this.add(0);
   }
 
   detach(): void {
-    if (this.window === 0 && this.link && !this.link.isDraining) this.saved += this.link.credit;
+    if (this.isManual && this.link && !this.link.isDraining) this.saved += this.link.credit;
     this.link = undefined;
   }
 
   add(credit: number): void {
     this.saved += credit;
     if (!this.link || this.isPaused) return;
-    if (this.window > 0) return this.topUp();
+    if (!this.isManual) return this.topUp();
     if (this.saved > 0) this.link.setCredit(this.link.credit + this.saved);
     this.saved = 0;
   }
@@ -43,12 +44,12 @@ export class CreditWindow {
   onReleased(link: ReceiverLink): void {
     if (link !== this.link) return;
     this.held--;
-    if (this.window > 0 && !this.isPaused) this.topUp();
+    if (!this.isManual && !this.isPaused) this.topUp();
   }
 
-  /** Credit beyond the new limit is taken back. */
-  setLimit(limit: number): void {
-    this.limit = limit;
+  /** Credit beyond the new size is taken back. */
+  resize(size: number): void {
+    this.size = size;
     if (!this.link || this.isPaused) return;
     if (this.link.credit > this.room) this.link.setCredit(this.room);
     else this.topUp();
@@ -57,7 +58,7 @@ export class CreditWindow {
   pause(): void {
     this.isPaused = true;
     if (!this.link || this.link.credit === 0) return;
-    if (this.window === 0) this.saved += this.link.credit;
+    if (this.isManual) this.saved += this.link.credit;
     this.link.setCredit(0);
   }
 
@@ -69,12 +70,12 @@ export class CreditWindow {
   /** A window stays shut after a drain, until `resume`. */
   drain(): void {
     this.saved = 0;
-    if (this.window > 0) this.isPaused = true;
+    if (!this.isManual) this.isPaused = true;
     this.link?.drain();
   }
 
   private get room(): number {
-    return Math.max(0, Math.min(this.window, this.limit) - this.held);
+    return Math.max(0, this.size - this.held);
   }
 
   /** Credit is renewed at half of the free room, not of the window, so that stuck deliveries do not keep the rest unused. */

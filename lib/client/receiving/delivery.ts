@@ -151,6 +151,11 @@ export class Delivery {
     return !this.streamed && !this.incoming.isDiscarded;
   }
 
+  /** @internal The bytes that have arrived. */
+  get size(): number {
+    return this.incoming.size;
+  }
+
   /** @internal */
   get isStreamed(): boolean {
     return this.streamed !== undefined;

@@ -182,9 +182,9 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     this.sourcePlan = previous.sourcePlan;
   }
 
-  /** @internal Holds at most this many deliveries, although the prefetch allows more. */
-  limitWindow(limit: number): void {
-    this.window.setLimit(limit);
+  /** @internal Replaces the prefetch. */
+  resizeWindow(size: number): void {
+    this.window.resize(size);
   }
 
   /** @internal The name and the features of the broker that the latest link was on. */

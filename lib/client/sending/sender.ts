@@ -172,6 +172,11 @@ export class Sender extends Link<SenderLink> {
     return send;
   }
 
+  /** @internal Whether it is attached, and a message would still have to wait for the broker's credit. */
+  get isShortOfCredit(): boolean {
+    return this.link?.credit === 0 && this.pending > 0;
+  }
+
   /** @internal Fails a send that has no outcome yet. One that has not gone out by then never does. */
   cancel(send: PendingSend, reason: unknown): void {
     this.buffer.finish(send, reason);

@@ -17,6 +17,8 @@ export class Attempt {
   /** When the stall watch first saw it. */
   watchedSince: number | undefined = undefined;
   rosterIndex = -1;
+  /** The failures in it that the breaker puts down to an outage, and which so spend no attempt. */
+  excused: readonly Invocation[] | undefined = undefined;
   private graceTimer: Timer | undefined = undefined;
   /** Gives several handlers of one event one request scope. */
   private host: object | undefined = undefined;
@@ -25,6 +27,8 @@ export class Attempt {
     readonly route: Route,
     readonly link: HandlingLink,
     readonly jobs: readonly Job[],
+    /** Its place in the order in which its pattern's attempts began. */
+    readonly sequence: number,
   ) {
     const [job] = jobs;
     for (const each of jobs) each.run(this);
@@ -97,6 +101,7 @@ export class Attempt {
 
   /** Called when all its handlers have ended, and their transaction too. */
   onEnded(): void {
+    this.excused = this.route.breaker?.judge(this);
     for (const job of this.jobs) conclude(this, job);
     this.freePlace();
   }

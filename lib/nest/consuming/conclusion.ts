@@ -11,6 +11,8 @@ import type { Job } from './job.js';
 import { ACCEPT, modifyWith, RELEASE, strongestOf, type Verdict } from './verdict.js';
 
 const SETTLE_WITHIN = 5000;
+/** The message waits with the others until the breaker lets it run. */
+const AWAIT_BREAKER: Verdict = { action: 'retry', delay: 0, inBroker: false };
 
 /** Acts on an attempt that has ended. Its work is judged first; then comes the reply, and last the settlement. */
 export function conclude(attempt: Attempt, job: Job): void {
@@ -27,6 +29,7 @@ export function conclude(attempt: Attempt, job: Job): void {
 }
 
 function settleSuccess({ link, route, invocations: [{ handler }] }: Attempt, job: Job): void {
+  route.onSuccess();
   if (job.delivery.isStreamed) route.streamAttempts.onLastAttempt(job.delivery);
   if (job.state === 'lost' && !handler.manual) return link.settler.reportLoss(job);
   // Otherwise its handler has settled it by hand.
@@ -56,6 +59,7 @@ function concludeFailure(attempt: Attempt, job: Job): void {
   const { link, invocations } = attempt;
   const failures = invocations.filter(({ failed }) => failed);
   job.counts.failed++;
+  attempt.route.adaptivePrefetch?.onFailure();
   // A transaction that failed and yet has the input is in doubt, and only the broker knows how it ended.
   if (job.awaitsVerdict && (job.delivery.isLost || job.delivery.isSettled)) job.lose();
   const [first] = failures;
@@ -67,9 +71,10 @@ function concludeFailure(attempt: Attempt, job: Job): void {
   const verdicts = failures.map((failure) => verdictOn(attempt, job, failure));
   for (const [index, { error }] of failures.entries()) {
     const own = verdicts[index];
-    const retryIn = own.action === 'retry' ? own.delay : undefined;
+    const action = own === AWAIT_BREAKER ? 'hold' : own.action;
+    const retryIn = own.action === 'retry' && action === 'retry' ? own.delay : undefined;
     const isExpected = own.action === 'reply' && isMeantForCaller(error);
-    reportOn(link, job, { error, scope: scopeOf(error), action: own.action, retryIn }, isExpected);
+    reportOn(link, job, { error, scope: scopeOf(error), action, retryIn }, isExpected);
   }
   const all = [job.unfinished?.verdictSoFar ?? ACCEPT, ...verdicts];
   const verdict = strongestOf(all);
@@ -81,6 +86,7 @@ function concludeFailure(attempt: Attempt, job: Job): void {
     verdictSoFar: verdictSoFar === ACCEPT ? undefined : verdictSoFar,
   };
   if (verdict.inBroker) return link.settler.settle(job, verdict);
+  if (verdicts.includes(AWAIT_BREAKER)) job.falseStarts++;
   job.counts.retried++;
   job.backOff(verdict.delay);
 }
@@ -116,16 +122,25 @@ function scopeOf(error: unknown): 'handler' | 'settlement' {
   return tryReading(() => error instanceof TransactionInDoubtError) ? 'settlement' : 'handler';
 }
 
-function verdictOn({ link, route }: Attempt, job: Job, { handler, error, reply, batch }: Invocation): Verdict {
-  const verdict = handler.verdictOn(error, job.attemptNumber, reply !== undefined, !reply?.hasBegun);
+function verdictOn(attempt: Attempt, job: Job, failure: Invocation): Verdict {
+  const verdict = wantedVerdictOn(attempt, job, failure);
+  if (verdict.action !== 'retry') return verdict;
+  if (!job.delivery.isStreamed) return attempt.link.isStopping && !verdict.inBroker ? RELEASE : verdict;
+  // A streamed body has been read, so it is tried again by being delivered again.
+  attempt.route.scheduler.keys.awaitReturnOf(job);
+  if (verdict === AWAIT_BREAKER) return RELEASE;
+  attempt.route.streamAttempts.onRetry(job.delivery);
+  return modifyWith({});
+}
+
+function wantedVerdictOn({ route, excused }: Attempt, job: Job, failure: Invocation): Verdict {
+  const { handler, error, reply, batch } = failure;
+  const hasCaller = reply !== undefined;
+  if (excused?.includes(failure) && handler.retries(hasCaller) && !reply?.hasBegun) return AWAIT_BREAKER;
+  const verdict = handler.verdictOn(error, job.attemptNumber, hasCaller, !reply?.hasBegun);
   // Which message of a batch was at fault is unknown, so each gets a run of its own before it is given up.
-  const isPremature = batch && batch.length > 1 && (verdict.action === 'dead-letter' || verdict.action === 'accept');
-  if (!isPremature && verdict.action !== 'retry') return verdict;
-  const retry: Verdict = verdict.action === 'retry' ? verdict : { action: 'retry', delay: 0, inBroker: false };
-  if (job.delivery.isStreamed) {
-    route.streamAttempts.onRetry(job.delivery);
-    route.scheduler.keys.awaitReturnOf(job);
-    return modifyWith({});
-  }
-  return link.isStopping && !retry.inBroker ? RELEASE : retry;
+  const isFinal = verdict.action === 'dead-letter' || verdict.action === 'accept';
+  if (isFinal && batch && batch.length > 1) return { action: 'retry', delay: 0, inBroker: false };
+  if (verdict.action === 'dead-letter' && handler.mayBeOutage(error, hasCaller)) route.onAttemptsUsedUp();
+  return verdict;
 }

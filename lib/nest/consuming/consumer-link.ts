@@ -14,6 +14,8 @@ export interface ConsumerLink {
   readonly jobs: OpenJobs;
   /** Whether it is shutting down, and so spends no time on waits. */
   readonly isStopping: boolean;
+  /** Whether it could hold more messages, and takes none by choice. */
+  readonly isThrottled: boolean;
 }
 
 /** A link whose messages go to handlers. */
@@ -21,6 +23,8 @@ export interface HandlingLink extends ConsumerLink {
   readonly hasEnvelope: boolean;
   readonly settler: Settler;
   readonly intake: Intake;
+  /** Works out anew how many messages it may hold. */
+  resizeWindow(): void;
 }
 
 /** Tells the error hooks, or the log, about a message. `isExpected` is for an error that its caller sees in full. */

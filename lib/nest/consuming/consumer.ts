@@ -1,13 +1,13 @@
 import {
   ClosedError,
   ConfigurationError,
-  type AmqpError,
   type Connection,
   type Delivery,
   type LinkState,
   type Receiver,
 } from '../../client/index.js';
 import { describeAddress, mergeAddresses } from '../../client/internal.js';
+import type { AmqpError } from '../../codec/errors.js';
 import { quoted, tryReading } from '../../codec/printable.js';
 import { now } from '../../timing/clock.js';
 import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
@@ -49,6 +49,7 @@ export class Consumer implements HandlingLink, JobOwner {
   receiver!: Receiver;
   private readonly place: Place;
   private readonly isOrdered: boolean;
+  private readonly isRateLimited: boolean;
   private readonly quarantine: Quarantine;
   private readonly watch: StallWatch;
   private readonly unroutedCounts = noCounts();
@@ -67,6 +68,7 @@ export class Consumer implements HandlingLink, JobOwner {
     this.place = { ...routes[0].place, address: routes.map(({ place }) => place.address).reduce(mergeAddresses) };
     this.hasEnvelope = this.place.hasEnvelope;
     this.isOrdered = routes.some(({ flow }) => flow.orderBy);
+    this.isRateLimited = routes.some(({ rateLimit }) => rateLimit);
     this.intake = new Intake(this, routes, events.normalize);
     this.quarantine = new Quarantine(this, this.isOrdered);
     this.watch = new StallWatch(this, routes);
@@ -85,6 +87,17 @@ export class Consumer implements HandlingLink, JobOwner {
     return this.watch.stalls.size > 0;
   }
 
+  get isThrottled(): boolean {
+    return this.isRateLimited && this.jobs.size < this.window;
+  }
+
+  resizeWindow(): void {
+    const wanted = this.isRateLimited
+      ? this.routes.reduce((sum, route) => sum + route.demand, this.jobs.size)
+      : Infinity;
+    this.receiver.resizeWindow(Math.min(this.window, wanted, this.quarantine.limit));
+  }
+
   stallOf(pattern: string): ConsumerStalledError | undefined {
     return this.watch.stalls.get(pattern);
   }
@@ -93,7 +106,7 @@ export class Consumer implements HandlingLink, JobOwner {
   async attach(connection: Connection): Promise<void> {
     const previous = this.receiver as Receiver | undefined;
     const receiver = connection.createReceiver(this.place.address, {
-      prefetch: this.routes.reduce((sum, route) => sum + route.prefetch, 0),
+      prefetch: this.window,
       paused: !this.isTaking,
       stream: this.routes[0].flow.stream,
       oversized: 'discard',
@@ -142,23 +155,31 @@ export class Consumer implements HandlingLink, JobOwner {
     const reason = new ClosedError('The application is shutting down');
     this.onLinkLost(reason);
     for (const attempt of this.attempts) attempt.stop(reason);
+    for (const route of this.routes) route.stop();
   }
 
   /** Called now and then, for what depends on time having passed. */
   onTick(): void {
+    for (const { adaptivePrefetch } of this.routes) adaptivePrefetch?.onTick();
     if (this.pausedAt !== undefined && now() - this.pausedAt >= LONG_PAUSE) this.giveBackWhatIsSafe();
     if (this.watch.look(this.isTaking && this.receiver.state === 'open')) this.events.onChange(this);
   }
 
   onTransition(job: Job, from: JobState): void {
     const { state, route } = job;
+    if (from === 'received') route?.adaptivePrefetch?.onArrival(job.delivery.size);
     if (state === 'waiting') route!.scheduler.onWaiting(job, from);
     else if (job.isFinished) route?.scheduler.onFinished(job);
     if (job.isSuspect) this.quarantine.onTransition(job);
+    if (this.isRateLimited) this.resizeWindow();
   }
 
   private get isTaking(): boolean {
     return this.phase === 'started' && !this.isPaused;
+  }
+
+  private get window(): number {
+    return this.routes.reduce((sum, route) => sum + route.window, 0);
   }
 
   private get attempts(): Attempt[] {

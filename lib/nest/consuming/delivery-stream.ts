@@ -9,12 +9,15 @@ import { finishesWithin, ignore } from '../../timing/waiting.js';
 import { destinationOf } from '../address-book.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
+import { AdaptivePrefetch } from './adaptive-prefetch.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
-import { noCounts, type Job } from './job.js';
+import { noCounts, type Job, type JobOwner } from './job.js';
 import { OpenJobs } from './open-jobs.js';
 import { Settler } from './settler.js';
 import { StallWatch, watchInterval } from './stall-watch.js';
 import { deadLetterFor, type Verdict } from './verdict.js';
+
+const DEFAULT_PREFETCH = 100;
 
 /** A message from `client.observe`: its payload, and a context to settle it with. */
 export class AmqpDelivery<Data = unknown> extends AmqpContext {
@@ -30,21 +33,23 @@ export class AmqpDelivery<Data = unknown> extends AmqpContext {
 
 /** Options of `client.observe`. */
 export interface ObserveOptions {
-  /** How many deliveries may be unsettled at once. Default: 100. */
+  /** How many deliveries may be unsettled at once. Default: 100, and more while all are settled before the next come. */
   prefetch?: number;
 }
 
 /** One subscription to `client.observe`, with a link of its own. Its messages are parked until they are settled. */
-class ObservedLink<Data> implements ConsumerLink, TurnTaker {
+class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   readonly connection: Connection;
   readonly receiver: Receiver;
-  readonly jobs = new OpenJobs();
+  readonly jobs = new OpenJobs(this);
+  readonly isThrottled = false;
   isStopping = false;
   isInLine = false;
   private readonly settler = new Settler(this);
   private readonly counts = noCounts();
   private readonly arrived = new Fifo<Job>();
   private readonly subscriberContext = new AsyncContext();
+  private readonly adaptivePrefetch: AdaptivePrefetch | undefined;
   private readonly stopWatching: () => void;
   /** Of the present link. */
   private lifetime = new AbortController();
@@ -58,12 +63,17 @@ class ObservedLink<Data> implements ConsumerLink, TurnTaker {
     const watch = new StallWatch(this, []);
     this.connection = runtime.connection;
     this.receiver = this.connection.createReceiver(address, {
-      prefetch,
+      prefetch: prefetch ?? DEFAULT_PREFETCH,
       oversized: 'discard',
       onStateChange: (state) => state === 'recovering' && this.onLinkLost(this.receiver.error),
     });
     this.receiver.listen((delivery) => this.onDelivery(delivery));
-    this.stopWatching = repeatEvery(watchInterval(runtime), () => watch.look(this.receiver.state === 'open'));
+    const resize = (): void => this.receiver.resizeWindow(this.adaptivePrefetch!.size);
+    this.adaptivePrefetch = prefetch === undefined ? new AdaptivePrefetch(DEFAULT_PREFETCH, resize) : undefined;
+    this.stopWatching = repeatEvery(watchInterval(runtime), () => {
+      this.adaptivePrefetch?.onTick();
+      watch.look(this.receiver.state === 'open');
+    });
     void this.receiver.closed.then((error) => (error ? subscriber.error(error) : subscriber.complete()));
   }
 
@@ -74,6 +84,10 @@ class ObservedLink<Data> implements ConsumerLink, TurnTaker {
     for (const job of this.arrived.takeAll()) job.park();
     // `firstValueFrom` and `take` unsubscribe before the code that awaits them can settle what it was given.
     onNextTurn(() => void this.close());
+  }
+
+  onTransition(): void {
+    this.adaptivePrefetch?.setStarved(this.jobs.size === 0);
   }
 
   takeTurn(): void {
@@ -88,6 +102,8 @@ class ObservedLink<Data> implements ConsumerLink, TurnTaker {
   private onDelivery(delivery: Delivery): void {
     const job = this.jobs.open(delivery, destinationOf(this.address), this.counts);
     if (this.subscriber.closed) return void job.park();
+    this.adaptivePrefetch?.setStarved(false);
+    this.adaptivePrefetch?.onArrival(delivery.size);
     this.arrived.push(job);
     turns.request(this);
   }

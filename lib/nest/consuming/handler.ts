@@ -10,7 +10,7 @@ import type { Contract } from '../contracts/contract.js';
 import type { AmqpConsumerOptions, ManualSettlementOptions } from '../decorators/consumer.decorators.js';
 import { notesIn, type Directive, type Note } from '../decorators/handler-metadata.js';
 import type { ErrorMatcher } from '../decorators/settlement.decorators.js';
-import { validationDetailsOf } from '../errors/error-replies.js';
+import { isMeantForCaller, validationDetailsOf } from '../errors/error-replies.js';
 import { CallerGoneError, MessageModified, MessageRejected, MessageReleased } from '../errors/outcome.errors.js';
 import type { TransactionOptions } from '../transactions/transaction-scope.js';
 import { deadLetterFor, modifyWith, outranks, reasonFor, RELEASE, type Verdict } from './verdict.js';
@@ -24,14 +24,22 @@ const isClass = (matcher: ErrorMatcher): boolean =>
   (/^class\b|\[native code\]/.test(Function.prototype.toString.call(matcher)) && matcher.prototype !== undefined) ||
   matcher.prototype instanceof Error;
 
+/** Asks a predicate of the application about an error. One that throws does not hold. */
+export function holdsFor(predicate: (error: unknown) => unknown, error: unknown): boolean {
+  const answer = tryReading(() => predicate(error));
+  // It is not awaited, and the failure of one that is async must not end the process.
+  if (types.isPromise(answer)) answer.catch(ignore);
+  return Boolean(answer);
+}
+
+/** Whether another attempt would fail in the same way. */
+function isPermanent(error: unknown): boolean {
+  return validationDetailsOf(error) !== undefined || tryReading(() => error instanceof CallerGoneError) === true;
+}
+
 /** How closely a matcher fits: 0 for a predicate, then by the steps from the error's class up to the matcher. */
 function distanceOf(matcher: ErrorMatcher, error: unknown): number {
-  if (!isClass(matcher)) {
-    const answer = (matcher as (error: unknown) => unknown)(error);
-    // A predicate is not awaited, and the failure of one that is async must not end the process.
-    if (types.isPromise(answer)) answer.catch(ignore);
-    return answer ? 0 : Infinity;
-  }
+  if (!isClass(matcher)) return holdsFor(matcher as (error: unknown) => unknown, error) ? 0 : Infinity;
   if (!(error instanceof matcher)) return Infinity;
   let distance = 1;
   for (let level: unknown = Object.getPrototypeOf(error); level && level !== matcher.prototype; distance++) {
@@ -101,11 +109,21 @@ export class Handler {
     if (chosen) return chosen;
     const isRequest = hasCaller && !this.isEvent;
     const { attempts, delay, maxDelay, factor } = this.retry;
-    const isRepeatable = mayRetry && !validationDetailsOf(error) && !tryReading(() => error instanceof CallerGoneError);
-    if (isRepeatable && attempt < attempts && (!isRequest || this.hasOwnRetry)) {
+    if (mayRetry && attempt < attempts && this.retries(hasCaller) && !isPermanent(error)) {
       return { action: 'retry', delay: backoff(attempt, delay, maxDelay, factor), inBroker: this.isLongWait(attempt) };
     }
     return isRequest ? { action: 'reply', reason: reasonFor(error) } : deadLetterFor(error);
+  }
+
+  /** A request is tried again only if its handler asks for that. */
+  retries(hasCaller: boolean): boolean {
+    return this.isEvent || !hasCaller || this.hasOwnRetry;
+  }
+
+  /** Whether an error could come from something that is down, rather than from the message or from a decision. */
+  mayBeOutage(error: unknown, hasCaller: boolean): boolean {
+    const isAnswer = hasCaller && !this.isEvent && isMeantForCaller(error);
+    return !isAnswer && !isPermanent(error) && !this.chosenVerdictOn(error);
   }
 
   /** What the application has asked for, by throwing an outcome or with a decorator. */
@@ -152,13 +170,15 @@ export class Handler {
   }
 
   private checkConsistency(): void {
-    const { batch, orderBy, stream, prefetch } = this.consumer;
+    const { batch, orderBy, stream, prefetch, rateLimit } = this.consumer;
     if (this.manual && this.transactional)
       this.contradiction('@AmqpTransactional settles the message, so @ManualSettlement cannot');
     if (batch && !this.isEvent) this.contradiction('a batch has no single reply, so it needs @EventPattern');
     if (batch && (orderBy || stream)) this.contradiction('batch cannot be combined with orderBy or stream');
     if (batch && prefetch !== undefined && prefetch < batch.size)
       this.contradiction('its prefetch is less than its batch size');
+    if (batch && rateLimit && rateLimit.count < batch.size)
+      this.contradiction('its rate limit is less than its batch size');
     const rules = this.notes.flatMap((note) =>
       (note.on?.matchers.length === 0 ? [undefined] : (note.on?.matchers ?? [])).map((matcher) => ({
         ...note,

@@ -16,6 +16,8 @@ interface Line {
 
 /** Lets the messages of each key go one at a time, in the order they came. */
 export class KeyOrder {
+  /** How many jobs wait behind another. */
+  waitingCount = 0;
   private readonly lines = new Map<unknown, Line>();
 
   /** `onTurn` gets each job when its turn has come. */
@@ -26,11 +28,15 @@ export class KeyOrder {
     return [...this.lines.values()].filter(({ behind }) => behind.length > 0).map(({ first }) => first);
   }
 
+  hasWaitingBehind({ key }: Job): boolean {
+    return (this.lines.get(key)?.behind.length ?? 0) > 0;
+  }
+
   enter(job: Job): void {
     const line = this.lines.get(job.key);
     if (!line) this.lines.set(job.key, { first: job, behind: new Fifo(), awaited: undefined });
     else if (line.awaited && line.awaited.identity === identityOf(job.delivery)) this.giveTurnTo(line, job);
-    else return line.behind.push(job);
+    else return this.putBehind(line, job);
     this.onTurn(job);
   }
 
@@ -51,12 +57,23 @@ export class KeyOrder {
 
   /** Forgets the jobs that have stopped waiting. */
   prune(): void {
-    for (const { behind } of this.lines.values()) behind.retain((job) => job.state === 'waiting');
+    this.waitingCount = 0;
+    for (const { behind } of this.lines.values()) {
+      behind.retain((job) => job.state === 'waiting');
+      this.waitingCount += behind.length;
+    }
+  }
+
+  private putBehind({ behind }: Line, job: Job): void {
+    behind.push(job);
+    this.waitingCount++;
   }
 
   private passOn(line: Line): void {
+    const before = line.behind.length;
     let next = line.behind.shift();
     while (next && next.state !== 'waiting') next = line.behind.shift();
+    this.waitingCount -= before - line.behind.length;
     if (!next) {
       stopTimer(line.awaited?.timer);
       return void this.lines.delete(line.first.key);

@@ -18,8 +18,9 @@ const BETWEEN_TRIALS = 30;
  * have been lost several times are taken and run one at a time, until one comes that has not.
  */
 export class Quarantine {
+  /** How many messages it lets the link hold. */
+  limit = Infinity;
   private suspectFrom = Infinity;
-  private isNarrow = false;
   /** Suspects, and all that came after them. */
   private readonly line = new Fifo<Job>();
   private onTrial: Job | undefined = undefined;
@@ -45,7 +46,7 @@ export class Quarantine {
   /** Passes a job on to the intake, now or in its turn. */
   take(job: Job): void {
     job.isSuspect = this.suspectFrom !== Infinity && this.isSuspect(job);
-    if (!job.isSuspect && !this.isNarrow) return this.link.intake.take(job);
+    if (!job.isSuspect && this.limit === Infinity) return this.link.intake.take(job);
     this.line.push(job);
     if (this.timer) return;
     // What has come in one read is seen together, before any of it runs.
@@ -102,8 +103,8 @@ export class Quarantine {
   }
 
   private setLimit(limit: number): void {
-    this.isNarrow = limit !== Infinity;
-    this.link.receiver.limitWindow(limit);
+    this.limit = limit;
+    this.link.resizeWindow();
   }
 }
 

@@ -1,4 +1,11 @@
-import { ConfigurationError, LinkError, SendBufferFullError, SendError, type SendOptions } from '../../client/index.js';
+import {
+  ConfigurationError,
+  LinkError,
+  SendBufferFullError,
+  SendError,
+  type Sender,
+  type SendOptions,
+} from '../../client/index.js';
 import { fixMessage, roughSizeOf, type SendObserver } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
 import { mergeEntries } from '../../codec/typing.js';
@@ -54,6 +61,7 @@ export class Reply implements SendObserver {
   private latest: HeldValue | undefined = undefined;
   private last: Message | undefined = undefined;
   private unconfirmed = 0;
+  private sender: Sender | undefined = undefined;
   private hasToldOfFailure = false;
   private onSent: ((failure: ReplyFailure | undefined) => void) | undefined = undefined;
 
@@ -172,7 +180,10 @@ export class Reply implements SendObserver {
         const operation = { pattern: job.pattern, destination: undefined, message, request: job.shownMessage };
         observer = observed(link.runtime, operation, this);
       }
-      link.connection.reply(job.essentials!.replyTo!, message, observer ?? this, options);
+      // Values keep their order by staying on one link while any is unconfirmed.
+      const earlier = this.unconfirmed > 1 ? this.sender : undefined;
+      this.sender = link.connection.senderForReply(job.essentials!.replyTo!, message, earlier);
+      this.sender.dispatch(message, observer ?? this, options);
     } catch (error) {
       (observer ?? this).reject(error);
     }

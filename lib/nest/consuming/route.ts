@@ -3,13 +3,16 @@ import { quoted } from '../../codec/printable.js';
 import type { Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { AmqpConsumerOptions } from '../decorators/consumer.decorators.js';
+import { AdaptivePrefetch } from './adaptive-prefetch.js';
 import { dropIfExpired } from './answering.js';
 import { Attempt } from './attempt.js';
+import { Breaker, type BreakerOwner } from './breaker.js';
 import type { HandlingLink } from './consumer-link.js';
 import { toDeadLetterPolicy, type DeadLetterPolicy } from './dead-lettering.js';
 import type { Handler } from './handler.js';
 import type { Invocation } from './invocation.js';
 import { noCounts, type Job } from './job.js';
+import { RateLimit } from './rate-limit.js';
 import { StreamAttempts } from './returning-messages.js';
 import { Scheduler } from './scheduler.js';
 import {
@@ -21,11 +24,22 @@ import {
 } from './wrappers.js';
 
 const DEFAULT_CONCURRENCY = 32;
+const RUN_OF_DEAD_LETTERS = 5;
 /** The options that belong to a pattern rather than to one of its handlers. */
-const SHARED_OPTIONS = ['concurrency', 'prefetch', 'orderBy', 'batch', 'stream', 'raw', 'deadLetter'] as const;
+const SHARED_OPTIONS = [
+  'concurrency',
+  'prefetch',
+  'orderBy',
+  'batch',
+  'stream',
+  'raw',
+  'deadLetter',
+  'breaker',
+  'rateLimit',
+] as const;
 
 /** A pattern with its handlers. It makes the attempts at its messages. */
-export class Route {
+export class Route implements BreakerOwner {
   readonly place: Place;
   readonly flow: AmqpConsumerOptions;
   readonly concurrency: number;
@@ -33,12 +47,18 @@ export class Route {
   readonly counts = noCounts();
   readonly scheduler: Scheduler;
   readonly deadLetterPolicy: DeadLetterPolicy;
+  readonly breaker: Breaker | undefined;
+  readonly rateLimit: RateLimit | undefined;
+  readonly adaptivePrefetch: AdaptivePrefetch | undefined;
   readonly streamAttempts = new StreamAttempts();
   /** Whether it is one handler, for one message, with nothing around it. */
   readonly isPlain: boolean;
   /** Set when its consumer is made. */
   link!: HandlingLink;
   private readonly wrappers: Wrapper[];
+  private attemptCount = 0;
+  private deadLettersInARow = 0;
+  private hasAdvisedBreaker = false;
 
   /** Throws if the handlers cannot share the pattern. */
   constructor(
@@ -60,7 +80,16 @@ export class Route {
     this.prefetch =
       (inheritsTooLittle ? undefined : prefetch) ?? this.concurrency * (flow.stream ? 1 : 2) * (flow.batch?.size ?? 1);
     this.deadLetterPolicy = toDeadLetterPolicy(flow.deadLetter ?? runtime.options.deadLetter);
+    const breaker = flow.breaker ?? runtime.options.breaker;
+    this.breaker = breaker ? new Breaker(pattern, breaker === true ? {} : breaker, runtime, this) : undefined;
+    this.rateLimit = flow.rateLimit && new RateLimit(flow.rateLimit, () => this.onAdmissionChange());
+    // A handler that settles by hand may rely on the prefetch to bound what it holds.
+    const isFixed = prefetch !== undefined || flow.stream || flow.rateLimit || handlers[0].manual;
+    this.adaptivePrefetch = isFixed ? undefined : new AdaptivePrefetch(this.prefetch, () => this.link.resizeWindow());
     this.scheduler = new Scheduler({
+      breaker: this.breaker,
+      rateLimit: this.rateLimit,
+      adaptivePrefetch: this.adaptivePrefetch,
       concurrency: this.concurrency,
       batch: flow.batch,
       prepare: (jobs) => this.prepare(jobs),
@@ -75,6 +104,46 @@ export class Route {
     this.isPlain = handlers.length === 1 && !flow.batch && this.wrappers.length === 0;
   }
 
+  /** How many of its messages the link may hold now. */
+  get window(): number {
+    const prefetch = this.adaptivePrefetch?.size ?? this.prefetch;
+    return this.breaker?.windowFor(prefetch) ?? prefetch;
+  }
+
+  /** How many more messages it could use now. With a rate limit, what could not start stays in the broker. */
+  get demand(): number {
+    return this.rateLimit ? Math.max(0, this.rateLimit.room - this.scheduler.readyCount) : this.window;
+  }
+
+  blocksOthers(job: Job): boolean {
+    return this.scheduler.keys.hasWaitingBehind(job);
+  }
+
+  onAdmissionChange(): void {
+    this.scheduler.requestTurn();
+    this.link.resizeWindow();
+  }
+
+  onSuccess(): void {
+    this.deadLettersInARow = 0;
+  }
+
+  /** Called for a message that has used up its attempts. Says, once, what would have kept a run of them. */
+  onAttemptsUsedUp(): void {
+    if (++this.deadLettersInARow < RUN_OF_DEAD_LETTERS || this.breaker || this.hasAdvisedBreaker) return;
+    this.hasAdvisedBreaker = true;
+    const run = `${this.deadLettersInARow} messages of ${quoted(this.pattern)} in a row have been dead-lettered`;
+    this.link.runtime.reporter.write(
+      'warn',
+      `${run}. If that is an outage, the option breaker: true waits it out instead`,
+    );
+  }
+
+  stop(): void {
+    this.breaker?.stop();
+    this.rateLimit?.stop();
+  }
+
   /** Calls a handler within hooks, instrumentation and its transaction, as far as it has them. */
   wrap(invocation: Invocation, call: () => Promise<void>): Promise<void> {
     return this.wrappers.reduceRight<typeof call>((next, wrapper) => () => wrapper(invocation, next), call)();
@@ -82,7 +151,9 @@ export class Route {
 
   private prepare(jobs: Job[]): Attempt | undefined {
     const runnable = jobs.length === 1 && this.mayRun(jobs[0]) ? jobs : jobs.filter((job) => this.mayRun(job));
-    return runnable.length > 0 ? new Attempt(this, this.link, runnable) : undefined;
+    if (runnable.length === 0) return undefined;
+    this.rateLimit?.take(runnable.length);
+    return new Attempt(this, this.link, runnable, this.attemptCount++);
   }
 
   /** A job may have been given back or lost while it waited. */
@@ -94,6 +165,9 @@ export class Route {
   }
 }
 
+const withFunctionsAsText = (_key: string, value: unknown): unknown =>
+  typeof value === 'function' ? String(value) : value;
+
 function sharedOptionsOf(pattern: string, handlers: readonly Handler[]): AmqpConsumerOptions {
   const refuse = (problem: string): never => {
     throw new ConfigurationError(`The handlers of ${quoted(pattern)} cannot run: ${problem}`);
@@ -102,7 +176,7 @@ function sharedOptionsOf(pattern: string, handlers: readonly Handler[]): AmqpCon
   for (const name of SHARED_OPTIONS) {
     const values = handlers.map(({ consumer }) => consumer[name]).filter((value) => value !== undefined);
     const spellings = new Set(
-      values.map((value) => (typeof value === 'object' ? JSON.stringify(value) : String(value))),
+      values.map((value) => (typeof value === 'object' ? JSON.stringify(value, withFunctionsAsText) : String(value))),
     );
     if (spellings.size > 1) refuse(`they disagree on ${name}, which is set for the pattern as a whole`);
     shared[name] = values[0];

@@ -2,13 +2,19 @@ import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { Fifo } from '../../timing/fifo.js';
 import { Roster } from '../../timing/roster.js';
 import { turns, type TurnTaker } from '../../timing/turns.js';
+import type { AdaptivePrefetch } from './adaptive-prefetch.js';
 import type { Attempt } from './attempt.js';
+import type { Breaker } from './breaker.js';
 import type { Job, JobState } from './job.js';
 import { KeyOrder } from './key-order.js';
+import type { RateLimit } from './rate-limit.js';
 
 export interface SchedulerOptions {
   concurrency: number;
   batch: { size: number; wait?: number } | undefined;
+  breaker: Breaker | undefined;
+  rateLimit: RateLimit | undefined;
+  adaptivePrefetch: AdaptivePrefetch | undefined;
   /** Makes the attempt at these jobs, leaving out any that cannot run. The scheduler starts it. */
   prepare(jobs: Job[]): Attempt | undefined;
 }
@@ -18,6 +24,8 @@ export class Scheduler implements TurnTaker {
   isInLine = false;
   readonly attempts = new Roster<Attempt>();
   readonly keys = new KeyOrder((job) => this.enqueue([job]));
+  /** How many jobs could start, were there a place for them and their batch full. */
+  readyCount = 0;
   private readonly ready = new Fifo<Job[]>();
   private filling: Job[] = [];
   private batchTimer: Timer | undefined = undefined;
@@ -42,6 +50,7 @@ export class Scheduler implements TurnTaker {
 
   onAttemptEnded(attempt: Attempt): void {
     this.attempts.delete(attempt);
+    this.options.breaker?.forgetProbe(attempt);
     for (const job of attempt.jobs) if (job.key !== undefined && job.isFinished) this.keys.leave(job);
     this.requestTurn();
     turns.release(attempt);
@@ -59,46 +68,72 @@ export class Scheduler implements TurnTaker {
   /** Forgets the jobs that have stopped waiting, which would pile up while nothing can start. */
   prune(): void {
     const isWaiting = (job: Job): boolean => job.state === 'waiting';
-    this.ready.retain((jobs) => jobs.some(isWaiting));
+    const ready = this.ready.takeAll().map((jobs) => jobs.filter(isWaiting));
+    this.ready.prepend(ready.filter((jobs) => jobs.length > 0));
     this.keys.prune();
     this.filling = this.filling.filter(isWaiting);
+    this.readyCount = ready.flat().length + this.filling.length;
     if (this.filling.length === 0) this.stopBatchTimer();
   }
 
   takeTurn(): void {
     if (!this.canStart) return;
-    const attempt = this.options.prepare(this.ready.shift()!);
+    const { breaker } = this.options;
+    const jobs = breaker?.state === 'half-open' ? this.takeProbe(breaker) : this.ready.shift()!;
+    this.readyCount -= jobs.length;
+    const attempt = this.options.prepare(jobs);
     if (attempt) {
       this.attempts.add(attempt);
       turns.hold(attempt);
+      breaker?.onStart(attempt);
       attempt.start();
     }
     this.requestTurn();
   }
 
-  private get canStart(): boolean {
-    return this.ready.length > 0 && this.attempts.size < this.options.concurrency && !this.isPaused;
-  }
-
-  private requestTurn(): void {
+  /** Looks again at whether anything can start. */
+  requestTurn(): void {
+    const { concurrency, adaptivePrefetch } = this.options;
+    adaptivePrefetch?.setStarved(this.ready.length + this.keys.waitingCount === 0 && this.attempts.size < concurrency);
     if (!this.isInLine && this.canStart) turns.request(this);
   }
 
+  private get canStart(): boolean {
+    const { concurrency, breaker, rateLimit } = this.options;
+    if (this.isPaused || this.attempts.size >= concurrency || breaker?.admits === false) return false;
+    // A probe is one message, and waits for no batch to fill.
+    const needed = breaker?.state === 'half-open' ? Math.min(1, this.readyCount) : (this.ready.peek()?.length ?? 0);
+    return needed > 0 && (!rateLimit || rateLimit.room >= needed);
+  }
+
+  private takeProbe(breaker: Breaker): Job[] {
+    const waiting = [...this.ready.takeAll(), this.filling];
+    const probe = breaker.chooseProbe(waiting.flat());
+    const rest = waiting.map((jobs) => jobs.filter((job) => job !== probe));
+    this.filling = rest.pop()!;
+    if (this.filling.length === 0) this.stopBatchTimer();
+    this.ready.prepend(rest.filter((jobs) => jobs.length > 0));
+    return [probe];
+  }
+
   private enqueue(jobs: Job[]): void {
+    this.readyCount += jobs.length;
     this.ready.push(jobs);
     this.requestTurn();
   }
 
   private addToBatch(job: Job, { size, wait = 100 }: { size: number; wait?: number }): void {
-    if (this.filling.push(job) >= size) this.closeBatch();
-    else if (wait !== Infinity) this.batchTimer ??= startTimer(wait, () => this.closeBatch()).unref();
+    this.readyCount++;
+    if (this.filling.push(job) >= size) return this.closeBatch();
+    if (wait !== Infinity) this.batchTimer ??= startTimer(wait, () => this.closeBatch()).unref();
+    if (this.options.breaker) this.requestTurn();
   }
 
   private closeBatch(): void {
-    const batch = this.filling;
     this.stopBatchTimer();
+    this.ready.push(this.filling);
     this.filling = [];
-    this.enqueue(batch);
+    this.requestTurn();
   }
 
   private stopBatchTimer(): void {

@@ -73,7 +73,7 @@ export class StallWatch {
       if (blocker) yield [pattern, `has messages that wait for their key, which has been held ${heldBy(blocker)}`];
     }
     // With credit left the broker has nothing more to send, so only what waits here can be held up.
-    const isFull = this.link.receiver.credit === 0 && jobs.every(this.isOld);
+    const isFull = this.link.receiver.credit === 0 && !this.link.isThrottled && jobs.every(this.isOld);
     const holder = jobs.find((job) => this.isStuck(job) && (isFull || job.state === 'received'));
     if (!holder) return;
     const patterns = this.routes.length > 0 ? this.routes.map(({ pattern }) => pattern) : [holder.pattern];

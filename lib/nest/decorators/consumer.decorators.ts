@@ -1,7 +1,9 @@
 import { ConfigurationError } from '../../client/index.js';
 import { callback, checkOptions, duration, flag, integer, oneOf, shape, type Rules } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
+import { MAX_DELAY } from '../../timing/clock.js';
 import { FLOW_RULES, RETRY_RULES, type DeadLetterOption, type RetryOptions } from '../amqp.options.js';
+import type { BreakerOptions } from '../breaker.options.js';
 import type { TransactionOptions } from '../transactions/transaction-scope.js';
 import { handlerDecorator, type HandlerDecorator } from './handler-metadata.js';
 
@@ -10,7 +12,7 @@ import { handlerDecorator, type HandlerDecorator } from './handler-metadata.js';
 export interface AmqpConsumerOptions<Data = any> {
   /** How many messages, or batches, are handled at once. Default: the server's; 1 for batches and streams. */
   concurrency?: number;
-  /** How many messages this process holds at once. Default: twice what is handled at once. */
+  /** How many messages this process holds at once. Default: twice what is handled at once, and more while it waits for the network. */
   prefetch?: number;
   /** Messages with one key are handled in order, retries included. One without a key waits for no other. */
   orderBy?: (data: Data, message: Message) => unknown;
@@ -24,6 +26,16 @@ export interface AmqpConsumerOptions<Data = any> {
   raw?: boolean;
   /** Default: the server's. */
   deadLetter?: DeadLetterOption;
+  /** Stops the pattern when its messages all fail, until a probe succeeds. Default: the server's. */
+  breaker?: boolean | BreakerOptions;
+  /** How many messages this process may start in a given time, retries included. Default: no limit. */
+  rateLimit?: RateLimitOptions;
+}
+
+/** At most `count` messages start within any `per` milliseconds. */
+export interface RateLimitOptions {
+  count: number;
+  per: number;
 }
 
 /** Options of {@link ManualSettlement}. */
@@ -39,6 +51,7 @@ const CONSUMER_RULES: Rules<AmqpConsumerOptions> = {
   timeout: duration,
   batch: BATCH_RULE,
   stream: flag,
+  rateLimit: shape({ count: integer(1), per: integer(1, MAX_DELAY) }),
   raw: flag,
 };
 export const TRANSACTION_RULES: Rules<TransactionOptions> = { mode: oneOf('broker', 'deferred') };
@@ -49,6 +62,10 @@ export function AmqpConsumer<Data = any>(options: AmqpConsumerOptions<Data>): Ha
   checkOptions(options, CONSUMER_RULES, '@AmqpConsumer');
   if (options.batch && options.batch.size === undefined)
     throw new ConfigurationError('@AmqpConsumer.batch.size is missing');
+  const missing = (['count', 'per'] as const).find(
+    (name) => options.rateLimit && options.rateLimit[name] === undefined,
+  );
+  if (missing) throw new ConfigurationError(`@AmqpConsumer.rateLimit.${missing} is missing`);
   return handlerDecorator('@AmqpConsumer', { consumer: options });
 }
 

@@ -1,4 +1,5 @@
 import type { Message } from '../../codec/message.js';
+import type { AmqpBreakerEvent } from '../breaker.options.js';
 
 /** Where an error arose. */
 export type AmqpErrorScope = 'decode' | 'handler' | 'settlement' | 'send' | 'link' | 'connection';
@@ -42,4 +43,6 @@ export interface AmqpErrorHook {
   onError?(event: AmqpErrorEvent): unknown;
   /** The transport has given up on the connection or on a consumer. Ending the process is up to you. */
   onUnrecoverable?(event: AmqpErrorEvent): unknown;
+  /** A pattern's breaker has changed its state. */
+  onBreaker?(event: AmqpBreakerEvent): unknown;
 }

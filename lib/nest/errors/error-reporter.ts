@@ -3,6 +3,8 @@ import { ConfigurationError } from '../../client/index.js';
 import { AmqpError } from '../../codec/errors.js';
 import { printable, quoted, reasonOf, tryReading } from '../../codec/printable.js';
 import { onNextTurn } from '../../timing/clock.js';
+import type { AmqpInstrumentation } from '../amqp.instrumentation.js';
+import type { AmqpBreakerEvent } from '../breaker.options.js';
 import type { AmqpErrorAction, AmqpErrorEvent, AmqpErrorHook } from './error-hook.js';
 import { validationDetailsOf } from './error-replies.js';
 
@@ -35,7 +37,7 @@ export class ErrorReporter {
   ) {}
 
   use(hooks: AmqpErrorHook[]): void {
-    const useless = hooks.find((hook) => !hook.onError && !hook.onUnrecoverable);
+    const useless = hooks.find((hook) => !hook.onError && !hook.onUnrecoverable && !hook.onBreaker);
     if (useless)
       throw new ConfigurationError(
         `The error hook ${useless.constructor.name} has neither onError() nor onUnrecoverable()`,
@@ -54,6 +56,11 @@ export class ErrorReporter {
       this.call(() => hook.onUnrecoverable?.(event), report);
   }
 
+  tellOfBreaker(change: Omit<AmqpBreakerEvent, 'connection'>, instrumentation: AmqpInstrumentation | undefined): void {
+    const event = { ...change, connection: this.connection };
+    for (const hook of [...this.hooks, instrumentation]) if (hook?.onBreaker) this.call(() => hook.onBreaker!(event));
+  }
+
   log({ error, scope, action, pattern, attempt, retryIn }: ErrorReport): void {
     const where = [scope, pattern === undefined ? '' : quoted(pattern), attempt ? `attempt ${attempt}` : '']
       .filter(Boolean)
@@ -64,9 +71,9 @@ export class ErrorReporter {
   }
 
   /** The logger is the application's, and its failure must not interrupt a settlement. */
-  write(level: 'warn' | 'error', line: string, error?: unknown): void {
+  write(level: 'log' | 'warn' | 'error', line: string, error?: unknown): void {
     try {
-      if (level === 'warn') this.logger.warn(line);
+      if (level !== 'error') this.logger[level](line);
       else
         this.logger.error(
           line,
@@ -77,10 +84,10 @@ export class ErrorReporter {
     }
   }
 
-  private call(hook: () => unknown, report: ErrorReport): void {
+  private call(hook: () => unknown, report?: ErrorReport): void {
     const onFailure = (failure: unknown): void => {
       this.write('error', `An error hook failed: ${reasonOf(failure)}`, failure);
-      this.log(report);
+      if (report) this.log(report);
     };
     // It runs later, so that a hook can neither run inside the transport's own step nor starve it by failing in a loop.
     onNextTurn(() => {

@@ -29,6 +29,9 @@ export class MessageModified extends AmqpError {
 /** A handler ran past the `timeout` of its `@AmqpConsumer`. */
 export class HandlerTimeoutError extends AmqpError {}
 
+/** A pattern's breaker has opened. `cause` is the failure that made it. */
+export class BreakerOpenError extends AmqpError {}
+
 /** A request's Observable was stopped, because its replies no longer reach its caller. `cause` says why. */
 export class CallerGoneError extends AmqpError {}
 
@@ -49,6 +52,7 @@ registerErrors({
   MessageReleased,
   MessageModified,
   HandlerTimeoutError,
+  BreakerOpenError,
   CallerGoneError,
   RequestExpiredError,
   ConsumerStalledError,

@@ -1,5 +1,14 @@
 import { context, metrics, propagation, ROOT_CONTEXT, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
-import type { Attributes, Context, Counter, Histogram, MeterProvider, Span, TracerProvider } from '@opentelemetry/api';
+import type {
+  Attributes,
+  Context,
+  Counter,
+  Histogram,
+  MeterProvider,
+  Span,
+  TracerProvider,
+  UpDownCounter,
+} from '@opentelemetry/api';
 import { idText, type Message } from '../../codec/message.js';
 import { reasonOf, tryReading } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
@@ -34,6 +43,8 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
   const tracer = (tracerProvider ?? trace).getTracer(SCOPE);
   /** An error reply is sent after its handler's span has ended, and still belongs under it. */
   const handling = new WeakMap<Message, Context>();
+  const openBreakers = new Set<string>();
+  let breakers: UpDownCounter | undefined;
   let instruments: Record<Kind, { count: Counter; duration: Histogram }> | undefined;
 
   function measure(kind: Kind, operation: AmqpOperation, span: Span): (failure?: { error: unknown }) => void {
@@ -71,6 +82,20 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
   }
 
   return {
+    onBreaker({ connection, pattern, state }) {
+      const [key, before] = [JSON.stringify([connection, pattern]), openBreakers.size];
+      if (state === 'closed') openBreakers.delete(key);
+      else openBreakers.add(key);
+      // A gauge would need a later @opentelemetry/api than the oldest that is supported.
+      breakers ??= (meterProvider ?? metrics).getMeter(SCOPE).createUpDownCounter('nestjs_amqp10.breaker.open', {
+        description: '1 from when the breaker of a pattern opens until it closes',
+      });
+      breakers.add(openBreakers.size - before, {
+        'nestjs_amqp10.connection': connection,
+        'nestjs_amqp10.pattern': pattern,
+      });
+    },
+
     onSend(operation) {
       const { message, request } = operation;
       const parent = request ? (handling.get(request) ?? contextOf(request)) : context.active();

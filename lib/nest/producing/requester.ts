@@ -23,7 +23,8 @@ import { needsPacket, ReplyFlag, toReplyPacket, type Outgoing, type Packet } fro
 import { expireAfter } from '../request-expiry.js';
 import { observed } from './observed-send.js';
 
-const REPLY_PREFETCH = 1000;
+/** Replies are passed on as they come, so this bounds only what is on its way. */
+const REPLY_PREFETCH = 10_000;
 const FLAGS = Object.values(ReplyFlag);
 /** Ends the send of a request that was given up, or that is to go again with another reply address. */
 const CALLED_OFF = new ClosedError('The request was called off');

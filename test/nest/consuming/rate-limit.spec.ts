@@ -1,0 +1,53 @@
+import { expect, test } from '@jest/globals';
+import { AmqpConsumer, Retry } from '../../../lib/index.js';
+import { onEvent, startApp } from '../../support/app.js';
+import { dataOf, json, put, startBroker, take } from '../../support/broker.js';
+import { Log, range } from '../../support/events.js';
+
+const HOURLY = { count: 3, per: 3_600_000 };
+
+test('what may not start yet stays in the broker for other instances', async () => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', ...range(10).map((n) => json(n)));
+  await startApp(broker.url, [onEvent('p', seen.add, AmqpConsumer({ rateLimit: HOURLY }))]);
+  await seen.count(3);
+  expect([(await take(broker.url, 'p', 7)).map(dataOf), seen.items]).toEqual([range(10).slice(3), [0, 1, 2]]);
+});
+
+test('the backlog goes on as time passes', async () => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', ...range(10).map((n) => json(n)));
+  await startApp(broker.url, [onEvent('p', seen.add, AmqpConsumer({ rateLimit: { count: 2, per: 5 } }))]);
+  expect(await seen.count(10)).toEqual(range(10));
+});
+
+test('retries count towards it', async () => {
+  const broker = await startBroker();
+  const handler = onEvent(
+    'p',
+    () => JSON.parse('{'),
+    AmqpConsumer({ rateLimit: HOURLY }),
+    Retry({ attempts: 9, delay: 0 }),
+  );
+  const { errors, server } = await startApp(broker.url, [handler, onEvent('later', () => {})]);
+  await put(broker.url, 'p', json(1));
+  await errors.count(3);
+  for (const n of range(3)) await broker.deliver('later', n);
+  expect(server.stats().p).toMatchObject({ failed: 3, waiting: 1 });
+});
+
+test('a batch counts as its messages', async () => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', ...range(10).map((n) => json(n)));
+  await startApp(broker.url, [
+    onEvent('p', seen.add, AmqpConsumer({ rateLimit: HOURLY, batch: { size: 2, wait: 5 } })),
+  ]);
+  expect([await seen.count(2), (await take(broker.url, 'p', 7)).length]).toEqual([[[0, 1], [2]], 7]);
+});
+
+test.each([
+  [{ count: 1 }, 'rateLimit.per is missing'],
+  [{ count: 0, per: 1 }, 'rateLimit.count must be'],
+])('%j is refused by name', (rateLimit, problem) => {
+  expect(() => AmqpConsumer({ rateLimit } as any)).toThrow(problem);
+});
