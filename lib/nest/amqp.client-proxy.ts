@@ -153,7 +153,7 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   async transaction<Result>(work: () => Result | Promise<Result>, options: TransactionOptions = {}): Promise<Result> {
     checkOptions(options, TRANSACTION_RULES, 'The transaction options');
     const outer = currentTransaction();
-    return outer?.hasEnded === false ? outer.join(work) : scopeFor(this.runtime, options).run(work, []);
+    return outer?.takesNested ? outer.join(work) : scopeFor(this.runtime, options).run(work, []);
   }
 
   /** Runs `work` outside the current transaction: its emits go at once, and it may `send`. */

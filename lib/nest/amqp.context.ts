@@ -98,7 +98,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
 
   private settle(verdict: Verdict): Promise<void> {
     // For a whole batch it means those that are still open.
-    const open = this.#batch?.filter(({ state }) => state !== 'settling' && state !== 'done') ?? [];
+    const open = this.#batch?.filter((job) => !job.isDecided && job.latestAttempt?.jobs === this.#handling.batch) ?? [];
     return this.#handling.settle(open.length > 0 ? open : [this.#job], verdict);
   }
 }

@@ -46,8 +46,8 @@ export class DelayedSends {
     const { keeper } = this.sender;
     const { delay, deliverAt, ...options } = fixOptions(allOptions);
     const time = deliveryTimeOf(allOptions);
-    const size = roughSizeOf(message);
-    this.requireRoom(size);
+    const size = roughSizeOf(message, keeper.settings);
+    if (!options.ignoresBufferLimits) this.requireRoom(size);
     const fixed = fixMessage({ ...message }, keeper.settings);
     options.transaction?.beginSend(keeper);
     const end = (error?: unknown): void => {

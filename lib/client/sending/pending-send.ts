@@ -24,7 +24,7 @@ export interface SendOptions extends WaitOptions {
   messageFormat?: number;
   /** Gets each state that the peer reports for the delivery, such as `received`. */
   onRemoteState?: (state: DeliveryState) => void;
-  /** @internal For a message that tells of a full buffer, and so has to get past it. */
+  /** @internal For a message that was counted against the limits elsewhere, or that tells of a full buffer. */
   ignoresBufferLimits?: boolean;
 }
 

@@ -39,9 +39,14 @@ export function fixMessage(message: Message, options: CodecOptions): Message {
   return message;
 }
 
-/** About how many bytes a message takes, without encoding it. */
-export function roughSizeOf({ body }: Message): number {
-  return typeof body === 'string' || types.isUint8Array(body) ? body.length : 0;
+const lengthOf = (value: unknown): number =>
+  typeof value === 'string' || types.isUint8Array(value) ? value.length : 0;
+
+/** About how many bytes a message takes. Only a body that is neither bytes nor text has to be encoded for that. */
+export function roughSizeOf(message: Message, options: CodecOptions): number {
+  const { body, applicationProperties = {} } = message;
+  if (isMutable(body) && !types.isUint8Array(body)) return encodeMessage(message, options).length;
+  return Object.values(applicationProperties).reduce<number>((sum, value) => sum + lengthOf(value), lengthOf(body));
 }
 
 /** What a dialect checks of a message, as it is now. `undefined` if it has none of the sections that can be at fault. */

@@ -43,19 +43,24 @@ export class Attempt {
   start(): void {
     this.link.jobs.beginWork();
     if (this.route.isPlain && this.jobs[0].hasPayload) cleanContext().runInAsyncScope(this.runPlainly, this);
-    else void this.runInFull();
+    else void inCleanContext(() => this.runInFull());
   }
 
   /** Tells the handlers that the link is gone. If they go on for longer than `grace`, the new link does without them. */
   onLinkLost(reason: unknown, grace: number): void {
     if (this.hasPlace) this.graceTimer ??= startTimer(grace, () => this.endGrace(reason)).unref();
-    for (const invocation of this.invocations) invocation.abort(reason);
+    if (this.isSuperseded) for (const invocation of this.invocations) invocation.abort(reason);
   }
 
   /** Tells the handlers that nobody waits for them any longer. */
   stop(reason: unknown): void {
     for (const invocation of this.invocations) invocation.stop(reason);
     this.abandon();
+  }
+
+  /** Whether the end of its link means a redelivery. It does not for messages that were settled by hand before. */
+  private get isSuperseded(): boolean {
+    return this.jobs.some(({ delivery }) => !delivery.isSettled);
   }
 
   private prepare(job: Job, handler: Handler): Invocation {
@@ -101,6 +106,7 @@ export class Attempt {
 
   /** Called when all its handlers have ended, and their transaction too. */
   onEnded(): void {
+    if (!this.hasPlace) this.route.abandoned.delete(this);
     this.excused = this.route.breaker?.judge(this);
     for (const job of this.jobs) conclude(this, job);
     this.freePlace();
@@ -108,7 +114,9 @@ export class Attempt {
 
   /** An event handler runs to its end. A request is answered by its next delivery, so its Observable is stopped. */
   private endGrace(reason: unknown): void {
-    for (const invocation of this.invocations) if (!invocation.handler.isEvent) invocation.stop(reason);
+    for (const invocation of this.invocations)
+      if (!invocation.handler.isEvent && this.isSuperseded) invocation.stop(reason);
+    if (this.hasPlace && this.invocations.some(({ isSubscribed }) => isSubscribed)) this.route.abandoned.add(this);
     this.abandon();
   }
 

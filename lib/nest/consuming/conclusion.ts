@@ -136,6 +136,7 @@ function verdictOn(attempt: Attempt, job: Job, failure: Invocation): Verdict {
 function wantedVerdictOn({ route, excused }: Attempt, job: Job, failure: Invocation): Verdict {
   const { handler, error, reply, batch } = failure;
   const hasCaller = reply !== undefined;
+  if (failure.chosen) return failure.chosen;
   if (excused?.includes(failure) && handler.retries(hasCaller) && !reply?.hasBegun) return AWAIT_BREAKER;
   const verdict = handler.verdictOn(error, job.attemptNumber, hasCaller, !reply?.hasBegun);
   // Which message of a batch was at fault is unknown, so each gets a run of its own before it is given up.

@@ -71,7 +71,7 @@ export class Consumer implements HandlingLink, JobOwner {
     this.isRateLimited = routes.some(({ rateLimit }) => rateLimit);
     this.intake = new Intake(this, routes, events.normalize);
     this.quarantine = new Quarantine(this, this.isOrdered);
-    this.watch = new StallWatch(this, routes);
+    this.watch = new StallWatch(this, routes, this.intake);
     for (const route of routes) route.link = this;
   }
 
@@ -154,8 +154,7 @@ export class Consumer implements HandlingLink, JobOwner {
     await this.receiver.close(timeLeft());
     const reason = new ClosedError('The application is shutting down');
     this.onLinkLost(reason);
-    for (const attempt of this.attempts) attempt.stop(reason);
-    for (const route of this.routes) route.stop();
+    for (const route of this.routes) route.stop(reason);
   }
 
   /** Called now and then, for what depends on time having passed. */
@@ -253,7 +252,8 @@ export class Consumer implements HandlingLink, JobOwner {
     // Where releases count, only a first delivery is given back. However often it pauses, a message so loses one at most.
     const canAffordRelease = ({ delivery }: Job): boolean =>
       !countsReleases || (deliveryLimit > 2 && tryReading(() => delivery.readHeader().firstAcquirer) === true);
-    const safe = this.idleJobs.filter((job) => !this.keepsItsPlace(job) && !job.attempt && canAffordRelease(job));
+    // One that has run stays, or it would forget its attempts and which of its handlers have succeeded.
+    const safe = this.idleJobs.filter((job) => !job.latestAttempt && !this.keepsItsPlace(job) && canAffordRelease(job));
     for (const job of safe) this.settler.giveBack(job);
     if (safe.length > 0) for (const { scheduler } of this.routes) scheduler.prune();
     // A detach takes all messages with it, so it has to wait until none is running or keeps its place.

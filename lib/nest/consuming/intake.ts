@@ -40,6 +40,10 @@ export class Intake {
     this.hasRawRoute = routes.some(({ flow }) => flow.raw);
   }
 
+  get beingRead(): Job | undefined {
+    return this.reading.peek();
+  }
+
   take(job: Job): void {
     try {
       job.essentials = job.delivery.readEssentials();
@@ -89,6 +93,7 @@ export class Intake {
 
   private async readInTurn(line: Fifo<Job>): Promise<void> {
     for (let job = line.peek(); job; line.shift(), job = line.peek()) {
+      job.watchedSince = undefined;
       await turns.wait();
       try {
         if (job.state === 'received') await inCleanContext(() => this.read(job));

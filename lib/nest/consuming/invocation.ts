@@ -1,6 +1,7 @@
 import { isObservable, type Observable, type Subscription } from 'rxjs';
 import { MessageAlreadySettledError, TransactionError } from '../../client/index.js';
 import { reasonOf } from '../../codec/printable.js';
+import { AsyncContext } from '../../timing/async-context.js';
 import { Expiring } from '../../timing/deadlines.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import { INTERNAL_ERROR, replyFor } from '../errors/error-replies.js';
@@ -9,7 +10,7 @@ import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Handler } from './handler.js';
 import type { Job } from './job.js';
 import type { Reply } from './reply.js';
-import type { Verdict } from './verdict.js';
+import { ACCEPT, strongestOf, type Verdict } from './verdict.js';
 
 /** `not-begun` means that what the handler needs to run, such as its transaction, could not be had. */
 export type InvocationState = 'new' | 'not-begun' | 'running' | 'ended' | 'timed-out';
@@ -24,6 +25,10 @@ export class Invocation extends Expiring implements Handling {
   /** What the caller is to get for the error: what a filter threw or, with `isAnswered`, returned. */
   answer: unknown = undefined;
   isAnswered = false;
+  /** What it has settled by hand, where other handlers of the event have a say too. */
+  chosen: Verdict | undefined = undefined;
+  /** Where the handler listens or has subscribed, so that what it does when it is stopped stays in its transaction. */
+  private ownContext: AsyncContext | undefined = undefined;
   private listener: { onEnded(): void } | undefined = undefined;
   private controller: AbortController | undefined = undefined;
   private abortReason: unknown = undefined;
@@ -45,6 +50,7 @@ export class Invocation extends Expiring implements Handling {
   /** Made on first use: most handlers never ask. */
   get signal(): AbortSignal {
     this.controller ??= new AbortController();
+    this.ownContext ??= new AsyncContext();
     if (this.abortReason !== undefined) this.controller.abort(this.abortReason);
     return this.controller.signal;
   }
@@ -98,7 +104,19 @@ export class Invocation extends Expiring implements Handling {
         `${name} is transactional and cannot settle by hand. Throw MessageRejected or MessageReleased instead`,
       );
     }
-    return this.link.settler.settleByHand(jobs, verdict);
+    const { job } = this;
+    const { handlers } = job.route!;
+    if (handlers.length === 1 || job.isDecided || job.isOver) return this.link.settler.settleByHand(jobs, verdict);
+    if (this.chosen) throw new MessageAlreadySettledError(`${name} has settled a message twice`);
+    this.chosen = verdict;
+    const strongest = strongestOf([job.unfinished?.verdictSoFar ?? ACCEPT, verdict]);
+    job.unfinished = { handlers, ...job.unfinished, verdictSoFar: strongest === ACCEPT ? undefined : strongest };
+    return Promise.resolve();
+  }
+
+  /** Whether it is an Observable that has not ended, which can be stopped. */
+  get isSubscribed(): boolean {
+    return this.state === 'running' && this.subscription !== undefined;
   }
 
   /** Fires the signal and unsubscribes from an Observable, which has then not done its work. */
@@ -118,7 +136,7 @@ export class Invocation extends Expiring implements Handling {
 
   abort(reason: unknown): void {
     this.abortReason ??= reason;
-    this.controller?.abort(this.abortReason);
+    if (this.controller) this.ownContext!.runInAsyncScope(() => this.controller!.abort(this.abortReason));
   }
 
   private stopObservable(reason: unknown): void {
@@ -141,11 +159,12 @@ export class Invocation extends Expiring implements Handling {
   private subscribe(stream: Observable<unknown>): void {
     const { reply } = this;
     if (reply && !this.handler.isEvent) {
-      reply.onFailure = (cause) => {
+      reply.onCallerGone = (cause) => {
         const problem = `${this.handler.name} was stopped, since its replies no longer reach its caller`;
         this.stop(new CallerGoneError(`${problem}: ${reasonOf(cause)}`, { cause }));
       };
     }
+    this.ownContext ??= new AsyncContext();
     this.subscription = stream.subscribe({
       next: (value) => this.onValue(value),
       error: (error) => this.onError(error, error),
@@ -200,7 +219,7 @@ export class Invocation extends Expiring implements Handling {
   /** An Observable's teardown is the application's code, and may throw. */
   private unsubscribe(): void {
     try {
-      this.subscription!.unsubscribe();
+      this.ownContext!.runInAsyncScope(() => this.subscription!.unsubscribe());
     } catch (error) {
       reportOn(this.link, this.job, { error, scope: 'handler', action: 'none' });
     }

@@ -133,6 +133,13 @@ export class Job {
     return this.latestAttempt?.hasPlace ? this.latestAttempt : undefined;
   }
 
+  /** Whether it has been given its verdict. One that was given back on a log stays here, and has one until it runs again. */
+  get isDecided(): boolean {
+    return (
+      this.current === 'settling' || this.current === 'done' || (this.runs === 0 && this.latestAttempt !== undefined)
+    );
+  }
+
   /** Whether no handler has it, and one is yet to. */
   get isIdle(): boolean {
     return this.current === 'received' || this.current === 'waiting' || this.current === 'backing-off';

@@ -32,6 +32,10 @@ export class KeyOrder {
     return (this.lines.get(key)?.behind.length ?? 0) > 0;
   }
 
+  isBehindAnother(job: Job): boolean {
+    return (this.lines.get(job.key)?.first ?? job) !== job;
+  }
+
   enter(job: Job): void {
     const line = this.lines.get(job.key);
     if (!line) this.lines.set(job.key, { first: job, behind: new Fifo(), awaited: undefined });

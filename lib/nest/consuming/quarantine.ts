@@ -55,10 +55,11 @@ export class Quarantine {
     if (job.isSuspect) this.setLimit(0);
   }
 
-  /** A trial is over when the suspect has been through its handler and the process is still here. */
+  /** A trial is over when the suspect has been through its handler and the process is still here, or has to wait for its key. */
   onTransition(job: Job): void {
     if (job !== this.onTrial) return;
-    if (!job.isOver && job.state !== 'backing-off' && job.state !== 'held' && job.state !== 'parked') return;
+    const isResting = job.isOver || job.state === 'backing-off' || job.state === 'held' || job.state === 'parked';
+    if (!isResting && !job.route?.scheduler.keys.isBehindAnother(job)) return;
     this.onTrial = undefined;
     stopTimer(this.timer);
     this.timer = startTimer(this.line.length > 0 ? BETWEEN_TRIALS : 0, () => this.advance()).unref();

@@ -9,7 +9,7 @@ import {
 import { fixMessage, roughSizeOf, type SendObserver } from '../../client/internal.js';
 import type { Message } from '../../codec/message.js';
 import { mergeEntries } from '../../codec/typing.js';
-import { onNextTurn } from '../../timing/clock.js';
+import { now, onNextTurn } from '../../timing/clock.js';
 import { INTERNAL_ERROR } from '../errors/error-replies.js';
 import { ReplyFlag, toReplyMessage, type Packet } from '../packets.js';
 import { observed } from '../producing/observed-send.js';
@@ -28,10 +28,12 @@ export interface ReplyFailure {
 
 /** A value of a stream, as the last message and as one that more follow. Which it is shows only later. */
 interface HeldValue {
-  asLast: Message;
+  asLast: Message | undefined;
   asMore: Message;
 }
 
+/** How often a stream that goes on after a failed reply asks whether its caller is still there. */
+const NOTICE_INTERVAL = 5000;
 const PAST_LIMITS: SendOptions = { ignoresBufferLimits: true };
 
 /** Whether the error says that nothing is at the reply address. */
@@ -52,8 +54,8 @@ export class Reply implements SendObserver {
   hasBegun = false;
   /** Whether it ends with the handler's result, rather than with the answer to a failure. */
   isSuccess = true;
-  /** Told when a value that was to leave during the handler's run could not. */
-  onFailure: ((error: unknown) => void) | undefined = undefined;
+  /** Told when, during the handler's run, nothing is at the reply address any more. */
+  onCallerGone: ((error: unknown) => void) | undefined = undefined;
   private failure: ReplyFailure | undefined = undefined;
   private held: Message[] | undefined = undefined;
   private heldBytes = 0;
@@ -62,7 +64,9 @@ export class Reply implements SendObserver {
   private last: Message | undefined = undefined;
   private unconfirmed = 0;
   private sender: Sender | undefined = undefined;
-  private hasToldOfFailure = false;
+  private toldOfFailureAt: number | undefined = undefined;
+  /** Whether its request is delivered again, and the stream of that delivery is the one that counts. */
+  private isSuperseded = false;
   private onSent: ((failure: ReplyFailure | undefined) => void) | undefined = undefined;
 
   constructor(
@@ -72,8 +76,10 @@ export class Reply implements SendObserver {
   ) {}
 
   next(value: unknown): void {
+    this.isSuperseded ||= this.job.state === 'lost';
+    if (this.isSuperseded) return;
     this.flush();
-    if (this.failure) return;
+    if (this.failure) return this.tellOfFailureEarly();
     try {
       const latest = (this.latest = this.encodeBothWays(value));
       if (this.timing !== 'held') onNextTurn(() => this.latest === latest && this.flush());
@@ -84,6 +90,7 @@ export class Reply implements SendObserver {
 
   /** Ends it with this value, or without one with the latest of its stream. */
   end(value: unknown): void {
+    if (!this.latest?.asLast) this.flush();
     const { latest } = this;
     this.latest = undefined;
     try {
@@ -108,6 +115,7 @@ export class Reply implements SendObserver {
 
   /** Sends what has not left yet, and says how that ended once the broker has answered for all of it. */
   send(onSent: (failure: ReplyFailure | undefined) => void): void {
+    if (this.isSuperseded || (this.hasBegun && this.job.state === 'lost')) return onSent(undefined);
     for (const message of this.held ?? []) if (!this.failure) this.transmit(message);
     this.held = undefined;
     this.onSent = onSent;
@@ -130,12 +138,23 @@ export class Reply implements SendObserver {
     const { last, failure } = this;
     this.last = undefined;
     if (last && !failure) return this.transmit(last);
-    if (failure && !this.hasToldOfFailure && (this.hasBegun || !isUnreachable(failure.error))) {
-      this.hasToldOfFailure = true;
-      const notice = this.encodeError(INTERNAL_ERROR);
-      if (notice) return this.transmit(notice, PAST_LIMITS);
-    }
-    this.onSent!(failure);
+    const mustTell = failure && this.toldOfFailureAt === undefined && (this.hasBegun || !isUnreachable(failure.error));
+    if (!mustTell || !this.tellOfFailure()) this.onSent!(failure);
+  }
+
+  /** Returns whether a notice is on its way. */
+  private tellOfFailure(): boolean {
+    this.toldOfFailureAt = now();
+    this.hasBegun = true;
+    const notice = this.encodeError(INTERNAL_ERROR);
+    if (notice) this.transmit(notice, PAST_LIMITS);
+    return notice !== undefined;
+  }
+
+  /** The work goes on, and its caller need not wait for that. A transaction's caller hears nothing before its end. */
+  private tellOfFailureEarly(): void {
+    if (this.timing === 'held' || this.onSent || now() - (this.toldOfFailureAt ?? -Infinity) < NOTICE_INTERVAL) return;
+    this.tellOfFailure();
   }
 
   private abandonResult(): void {
@@ -147,7 +166,7 @@ export class Reply implements SendObserver {
   private flush(): void {
     const { latest } = this;
     this.latest = undefined;
-    if (!latest || this.failure) return;
+    if (!latest || this.failure || this.isSuperseded) return;
     if (this.timing === 'held') return this.hold(latest.asMore);
     this.hasBegun = true;
     this.transmit(latest.asMore);
@@ -155,7 +174,7 @@ export class Reply implements SendObserver {
 
   private hold(message: Message): void {
     const { maxBufferedMessages, maxBufferedBytes } = this.link.runtime.options;
-    this.heldBytes += roughSizeOf(message);
+    this.heldBytes += roughSizeOf(message, this.link.runtime.options);
     if ((this.held ??= []).push(message) <= maxBufferedMessages && this.heldBytes <= maxBufferedBytes) return;
     this.held = undefined;
     this.noteFailure(
@@ -163,11 +182,11 @@ export class Reply implements SendObserver {
     );
   }
 
-  /** A transaction's work goes on whatever becomes of its replies. */
   private noteFailure(error: unknown): void {
-    if (this.failure) return;
-    this.failure = { error };
-    if (this.timing !== 'held' && !this.onSent) this.onFailure?.(error);
+    this.failure ??= { error };
+    if (this.timing === 'held' || this.onSent) return;
+    if (isUnreachable(error)) this.onCallerGone?.(error);
+    else this.tellOfFailureEarly();
   }
 
   private transmit(message: Message, options?: SendOptions): void {
@@ -200,14 +219,16 @@ export class Reply implements SendObserver {
     }
   }
 
+  /** A serializer sees each value once. Only an envelope says in its body whether it is the last. */
   private encodeBothWays(response: unknown): HeldValue {
-    const { link } = this;
-    const asLast = this.encode({ response, isDisposed: true }, 'response', true);
-    // A whole packet says in its body whether it is the last.
-    if (link.hasEnvelope || link.runtime.options.serializer)
-      return { asLast, asMore: this.encode({ response }, 'response', true) };
-    const applicationProperties = mergeEntries(asLast.applicationProperties, { [ReplyFlag.more]: true });
-    return { asLast, asMore: { ...asLast, applicationProperties } };
+    const { runtime, hasEnvelope } = this.link;
+    const asMore = this.encode({ response }, 'response', true);
+    if (hasEnvelope) {
+      const isFree = !runtime.options.serializer;
+      return { asMore, asLast: isFree ? this.encode({ response, isDisposed: true }, 'response', true) : undefined };
+    }
+    const flags = mergeEntries(asMore.applicationProperties, { [ReplyFlag.more]: undefined });
+    return { asMore, asLast: { ...asMore, applicationProperties: Object.keys(flags).length > 0 ? flags : undefined } };
   }
 
   private encode(packet: Packet, field: 'response' | 'err', mustBeFixed: boolean): Message {

@@ -50,6 +50,8 @@ export class Route implements BreakerOwner {
   readonly breaker: Breaker | undefined;
   readonly rateLimit: RateLimit | undefined;
   readonly adaptivePrefetch: AdaptivePrefetch | undefined;
+  /** Observables that have outlasted their link and lost their place. Shutdown still has to stop them. */
+  readonly abandoned = new Set<Attempt>();
   readonly streamAttempts = new StreamAttempts();
   /** Whether it is one handler, for one message, with nothing around it. */
   readonly isPlain: boolean;
@@ -139,7 +141,8 @@ export class Route implements BreakerOwner {
     );
   }
 
-  stop(): void {
+  stop(reason: unknown): void {
+    for (const attempt of [...this.scheduler.attempts.all, ...this.abandoned]) attempt.stop(reason);
     this.breaker?.stop();
     this.rateLimit?.stop();
   }

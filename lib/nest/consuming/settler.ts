@@ -38,8 +38,8 @@ export class Settler {
 
   /** The application's settlement. Its promise also tells of a failure, and may be ignored. */
   settleByHand(jobs: readonly Job[], verdict: Verdict): Promise<void> {
-    const [{ state, pattern }] = jobs;
-    if (state === 'settling' || state === 'done') {
+    const [{ isDecided, pattern }] = jobs;
+    if (isDecided) {
       throw new MessageAlreadySettledError(`A message of ${quoted(pattern)} was settled twice`);
     }
     const results = jobs.map(async (job) => {

@@ -39,6 +39,7 @@ export class StallWatch {
   constructor(
     private readonly link: ConsumerLink,
     private readonly routes: readonly Route[],
+    private readonly intake?: { readonly beingRead: Job | undefined },
   ) {}
 
   /** Returns whether the link has stalled or recovered since the last look. One that is not taking messages has no stall. */
@@ -74,7 +75,9 @@ export class StallWatch {
     }
     // With credit left the broker has nothing more to send, so only what waits here can be held up.
     const isFull = this.link.receiver.credit === 0 && !this.link.isThrottled && jobs.every(this.isOld);
-    const holder = jobs.find((job) => this.isStuck(job) && (isFull || job.state === 'received'));
+    const holder = jobs.find(
+      (job) => this.isStuck(job) && (job.state === 'received' ? job === this.intake?.beingRead : isFull),
+    );
     if (!holder) return;
     const patterns = this.routes.length > 0 ? this.routes.map(({ pattern }) => pattern) : [holder.pattern];
     for (const pattern of patterns) yield [pattern, `takes no more messages: it has been held up ${heldBy(holder)}`];

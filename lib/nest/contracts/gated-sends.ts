@@ -26,7 +26,7 @@ export function emitThrough(
     pattern,
     checking,
     key: place.key,
-    size: roughSizeOf(message),
+    size: roughSizeOf(message, runtime.options),
     timeout: options?.timeout ?? runtime.options.sendTimeout,
     pass(timeLeft) {
       hasLeft.resolve();
@@ -54,7 +54,7 @@ export function requestThrough(
     pattern,
     checking: request.checking,
     key: place.key,
-    size: roughSizeOf(message),
+    size: roughSizeOf(message, runtime.options),
     timeout: requestTimeoutOf(runtime, options),
     pass: (timeLeft) =>
       void (giveUp = start({ ...request, outgoing: { message, options: within(options, timeLeft) } })),

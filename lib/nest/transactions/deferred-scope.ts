@@ -10,7 +10,7 @@ export abstract class HoldingScope extends TransactionScope {
   /** A message that is held counts as sent, so that the work can await it. */
   protected add({ place, message, options }: Output, observer: SendObserver): void {
     const settings = this.runtime.options;
-    const size = roughSizeOf(message);
+    const size = roughSizeOf(message, settings);
     if (size > settings.maxMessageSize)
       throw new MessageTooLargeError(size, settings.maxMessageSize, 'the option maxMessageSize');
     if (
@@ -33,8 +33,11 @@ export abstract class HoldingScope extends TransactionScope {
 export class DeferredScope extends HoldingScope {
   async run<Result>(work: () => Result | Promise<Result>, inputs: readonly Delivery[]): Promise<Result> {
     const result = await this.perform(work, inputs);
+    // The scope has bounded them, and a buffer that other commits have filled must not refuse half of them.
     const sends = this.held.splice(0).map(async ({ place, message, options }) => {
-      await this.runtime.connection.senderTo(place.address, place.key).sendAsItIs(message, options);
+      await this.runtime.connection
+        .senderTo(place.address, place.key)
+        .sendAsItIs(message, { ...options, ignoresBufferLimits: true });
     });
     const failed = (await Promise.allSettled(sends)).find((send) => send.status === 'rejected');
     if (failed) throw failed.reason;

@@ -40,6 +40,11 @@ export abstract class TransactionScope {
     return !this.isOpen;
   }
 
+  /** Whether a transaction that begins within it is part of it. After a commit it is one of its own. */
+  get takesNested(): boolean {
+    return this.isOpen || this.rollbackReason !== undefined;
+  }
+
   /** Runs the work, and commits what it emitted together with the inputs. If it throws, nothing is committed. */
   abstract run<Result>(work: () => Result | Promise<Result>, inputs: readonly Delivery[]): Promise<Result>;
 
@@ -61,6 +66,8 @@ export abstract class TransactionScope {
 
   /** Runs work as part of this transaction. What it emitted cannot be taken back alone, so if it throws, nothing commits. */
   async join<Result>(work: () => Result | Promise<Result>): Promise<Result> {
+    if (!this.isOpen)
+      throw new TransactionError(`A transaction was begun within one that has been rolled back. ${OUTSIDE}`);
     this.submitted++;
     const result = (async () => work())();
     const ended = result.then(ignore, (error: unknown) => void this.markRollbackOnly(error));
@@ -90,6 +97,7 @@ export abstract class TransactionScope {
       this.requireCommittable(inputs);
       result = await insideTransaction(this, work);
     } catch (error) {
+      this.markRollbackOnly(error);
       await finishesWithin(this.whenQuiet(), { timeout: LINGER_AFTER_FAILURE });
       this.isOpen = false;
       throw error;
@@ -112,7 +120,7 @@ export abstract class TransactionScope {
   protected requireCommittable(inputs: readonly Delivery[]): void {
     // A lost input is delivered again, so committing the rest would double the work.
     const lost = inputs.find((input) => input.isLost);
-    const reason = this.rollbackReason ?? (lost && { cause: lost.lostError() });
+    const reason = (this.rollbackReason ??= lost && { cause: lost.lostError() });
     if (reason)
       throw new TransactionRolledBackError(`The transaction was rolled back: ${reasonOf(reason.cause)}`, reason);
   }

@@ -1,7 +1,8 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from '@jest/globals';
+import { UseGuards } from '@nestjs/common';
 import { catchError, firstValueFrom, map, of } from 'rxjs';
-import { AmqpConsumer, AmqpRecord } from '../../../lib/index.js';
+import { AcceptOn, AmqpConsumer, AmqpRecord } from '../../../lib/index.js';
 import { createApp, done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
 import { Log, range } from '../../support/events.js';
@@ -70,4 +71,18 @@ test("observed deliveries come in their subscriber's context", async () => {
   expect(await tenant.run('subscriber', () => firstValueFrom(client.observe('q').pipe(map(whoAmI))))).toBe(
     'subscriber',
   );
+});
+
+test("a predicate does not run in the context of another pattern's message", async () => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  for (const queue of ['a', 'b']) await put(broker.url, queue, ...range(10).map((n) => json(n)));
+  const failing = onEvent(
+    'b',
+    () => JSON.parse('{'),
+    AmqpConsumer({ batch: { size: 1 } }),
+    AcceptOn(() => (seen.add(whoAmI()), true)),
+  );
+  const guard = UseGuards({ canActivate: () => (tenant.enterWith('a'), true) });
+  await startApp(broker.url, [onEvent('a', () => {}, guard), failing]);
+  expect(new Set(await seen.count(10))).toEqual(new Set(['nobody']));
 });

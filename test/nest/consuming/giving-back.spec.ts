@@ -157,3 +157,31 @@ test('a content encoding that goes on and on is refused unread', async () => {
   await broker.deliver('p', 1, { contentEncoding: ','.repeat(100_000) });
   expect(((await errors.count(1))[0].error as Error).message).toContain('longer than 255');
 });
+
+test('a message of a batch that is released on a log is not accepted with the rest', async () => {
+  const [broker, saved] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', json(0), json(1));
+  const handle = async (numbers, context) => {
+    if (numbers.length > 1) await context.getBatch()[1].release();
+    saved.add(numbers[0]);
+    await context.accept();
+  };
+  const options = { dialect: withSourceTraits({ isLog: true }) };
+  await startApp(broker.url, [onEvent('p', handle, AmqpConsumer({ batch: { size: 2, wait: Infinity } }))], options);
+  expect(await saved.count(2)).toEqual([0, 1]);
+});
+
+test('a suspect that waits for its key keeps no other key waiting', async () => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', ...['a', 'a', 'b'].map((key) => json(key, { deliveryCount: 3 })));
+  const handle = (key) => (key === 'a' ? Promise.reject(new Error('no')) : seen.add(key));
+  const handler = onEvent('p', handle, AmqpConsumer({ orderBy: (key) => key }), Retry({ delay: 600_000 }));
+  await startApp(broker.url, [handler], { dialect: withSourceTraits({ deliveryLimit: 20 }) });
+  expect(await seen.count(1)).toEqual(['b']);
+}, 20_000);
+
+test("one handler's accept does not drop the failure of another", async () => {
+  const broker = await startBroker();
+  await startApp(broker.url, [onEvent('p', (_, context) => context.accept()), onEvent('p', () => JSON.parse('{'))]);
+  expect(await broker.deliver('p', 1)).toBe('dead-lettered');
+});

@@ -1,5 +1,5 @@
 import { describe, expect, test } from '@jest/globals';
-import { concat, interval, map, NEVER, of, range as numbers, Subject } from 'rxjs';
+import { concat, interval, map, NEVER, Observable, of, range as numbers, Subject } from 'rxjs';
 import { decodeMessage } from '../../../lib/engine/index.js';
 import { AcceptOn, AmqpTransactional, CallerGoneError, Retry } from '../../../lib/index.js';
 import { all, done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
@@ -102,4 +102,35 @@ test('a reply leaves after the commit of its transaction', async () => {
   await done(startClient(broker.url).send('p', 1));
   // The declare and the discharge have no correlation id.
   expect(sent.items.findIndex((id) => id !== undefined)).toBeGreaterThanOrEqual(2);
+});
+
+test('a value that cannot be encoded does not stop the work, and its caller is told at once', async () => {
+  const [broker, rest] = [await startBroker(), new Subject()];
+  const { client } = await startApp(broker.url, [onRequest('p', () => concat(of(1n), rest))]);
+  expect([await failureOf(all(client.send('p', 1))), rest.observed]).toEqual([INTERNAL, true]);
+  rest.complete();
+});
+
+test('a serializer sees each value of a stream once', async () => {
+  let count = 0;
+  const serializer = { serialize: (packet) => ('response' in packet ? { ...packet, response: ++count } : packet) };
+  const { client } = await startApp((await startBroker()).url, [onRequest('p', () => of('a', 'b', 'c'))], {
+    serializer,
+  });
+  expect(await all(client.send('p', 1))).toEqual([1, 2, 3]);
+});
+
+test('a stream whose link is lost leaves the answer to its redelivery', async () => {
+  const [broker, streams, values] = [await startBroker(), new Log(), new Log()];
+  const proxy = await startProxy(broker.url);
+  await startApp(proxy.url, [onRequest('p', () => new Observable(streams.add))]);
+  const finished = startClient(broker.url).send('p', 1).forEach(values.add);
+  await streams.count(1);
+  proxy.cut();
+  for (const [index, stream] of (await streams.count(2)).entries()) {
+    stream.next(index);
+    stream.complete();
+  }
+  await finished;
+  expect(values.items).toEqual([1]);
 });

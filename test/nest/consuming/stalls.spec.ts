@@ -1,7 +1,7 @@
 import { expect, test } from '@jest/globals';
-import { mergeMap } from 'rxjs';
+import { mergeMap, Observable } from 'rxjs';
 import { AmqpConsumer, ConsumerStalledError, ManualSettlement, Retry } from '../../../lib/index.js';
-import { done, onEvent, startApp, startClient } from '../../support/app.js';
+import { done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
 import { deferred, Log, range } from '../../support/events.js';
 
@@ -146,4 +146,24 @@ test('handlers that hold the event loop let it turn between them', async () => {
   };
   await startApp(broker.url, [onEvent('p', handle)]);
   expect(await turnsSeen.count(6)).toEqual(range(6));
+});
+
+test.each([
+  ['a request that was accepted by hand', onRequest, (context) => context.accept()],
+  ['an event', onEvent, () => {}],
+])('the Observable of %s outlasts its link, and is stopped at shutdown', async (_, on, before) => {
+  const [broker, streams] = [await startBroker(), new Log()];
+  const handle = async (n, context) => (
+    await before(context),
+    n === 0 && streams.items.length === 0 ? new Observable(streams.add) : n
+  );
+  const { app, client } = await startApp(broker.url, [on('p', handle, AmqpConsumer({ concurrency: 1 }))], QUICK);
+  await put(broker.url, 'p', json(0));
+  const [stream] = await streams.count(1);
+  await done(client.emit('a round trip, for the accept to be written', 1));
+  broker.disconnectAll();
+  await broker.deliver('p', 1);
+  expect(stream.closed).toBe(false);
+  await app.close();
+  expect(stream.closed).toBe(true);
 });

@@ -1,9 +1,16 @@
 import { describe, expect, test } from '@jest/globals';
-import { concatMap, from, map } from 'rxjs';
-import { AmqpRecord, AmqpTransactional, Retry, TransactionRolledBackError } from '../../../lib/index.js';
+import { concatMap, finalize, from, map, NEVER } from 'rxjs';
+import {
+  AmqpConsumer,
+  AmqpRecord,
+  AmqpTransactional,
+  Retry,
+  TransactionError,
+  TransactionRolledBackError,
+} from '../../../lib/index.js';
 import { done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
 import { startBroker, startProxy } from '../../support/broker.js';
-import { failureOf, range, turn } from '../../support/events.js';
+import { deferred, failureOf, range, turn } from '../../support/events.js';
 
 const payloads = (broker, queue) => broker.messages(queue).map(({ data }) => data);
 
@@ -77,6 +84,33 @@ describe.each(['broker', 'deferred'] as const)('in mode %s', (mode) => {
     expect(payloads(broker, 'q')).toEqual([1]);
   });
 
+  test('a transaction that begins within one that was rolled back is refused', async () => {
+    const { client, transaction } = await setUp();
+    const rolledBack = deferred();
+    let late;
+    await failureOf(
+      transaction(
+        () => ((late = rolledBack.promise.then(() => transaction(() => client.emit('q', 1)))), JSON.parse('{')),
+      ),
+    );
+    rolledBack.resolve();
+    expect(await failureOf(late)).toBeInstanceOf(TransactionError);
+  });
+
+  test('what a handler emits when its timeout stops it is rolled back', async () => {
+    const broker = await startBroker();
+    const handle = (_, { signal }) => {
+      signal.addEventListener('abort', () => client.emit('q', 'from the signal'));
+      return NEVER.pipe(finalize(() => client.emit('q', 'from the teardown')));
+    };
+    const { client } = await startApp(broker.url, [
+      onEvent('p', handle, AmqpTransactional({ mode }), AmqpConsumer({ timeout: 5 })),
+    ]);
+    await broker.deliver('p', 1);
+    await done(client.emit('q', 'last'));
+    expect(payloads(broker, 'q')).toEqual(['last']);
+  });
+
   test('an emit is sent as it was at its call', async () => {
     const { broker, client, transaction } = await setUp();
     const [bytes, applicationProperties] = [Buffer.from('old'), { tenant: 'old' }];
@@ -105,4 +139,19 @@ test('a transaction that cannot be begun spends no attempt', async () => {
   const handle = (_, context) => void attempts.push(context.getAttempt());
   await startApp(proxy.url, [onEvent('p', handle, AmqpTransactional(), Retry({ attempts: 1 }))]);
   expect([await broker.deliver('p', 1), attempts, refusals < 0]).toEqual(['accepted', [1], true]);
+});
+
+test('deferred commits do not refuse each other for a full send buffer', async () => {
+  const broker = await startBroker();
+  const client = startClient(broker.url, { maxBufferedMessages: 10 });
+  await Promise.all(
+    range(4).map(() => client.transaction(() => range(8).forEach((n) => client.emit('q', n)), { mode: 'deferred' })),
+  );
+  expect(broker.messages('q')).toHaveLength(32);
+});
+
+test('a body that is an AMQP value counts towards what a deferred transaction may hold', async () => {
+  const client = startClient((await startBroker()).url, { maxBufferedBytes: 1000 });
+  const work = () => range(2).forEach(() => client.emit('q', new AmqpRecord(['x'.repeat(900)], { bodyType: 'value' })));
+  expect((await failureOf(client.transaction(work, { mode: 'deferred' }))).message).toContain('maxBufferedBytes');
 });
