@@ -168,6 +168,11 @@ export class Connection {
     return this.keeper.latest?.dialect.name;
   }
 
+  /** @internal Why the broker takes no message at present, if that is so. */
+  get blockage(): string | undefined {
+    return this.keeper.physical?.dialect.blockage;
+  }
+
   /** @internal Whether it has been up at least once. */
   get hasConnected(): boolean {
     return this.keeper.latest !== undefined;

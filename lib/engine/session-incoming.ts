@@ -10,6 +10,8 @@ import type { SessionEndpoint } from './session-endpoint.js';
 /** What a session receives: its window, its unsettled deliveries, and the answers that are merged until they go. */
 export class SessionIncoming implements Deferred {
   nextId = 0;
+  /** Lets frames beyond the window pass, for a sender that is known not to keep to it. */
+  toleratesOverrun = false;
   readonly unsettled = new DeliveryTable<IncomingDelivery>();
   private capacity = 0;
   private window = 0;
@@ -29,12 +31,12 @@ export class SessionIncoming implements Deferred {
 
   /** Counts a transfer frame, and returns whether the window allowed it. */
   countTransfer(): boolean {
-    if (this.window === 0) {
+    if (this.window === 0 && !this.toleratesOverrun) {
       this.session.fault('amqp:session:window-violation', 'A transfer came beyond the session window');
       return false;
     }
     this.nextId = serialAdd(this.nextId, 1);
-    this.window--;
+    if (this.window > 0) this.window--;
     if (this.needsRenewal) this.defer();
     return true;
   }

@@ -61,6 +61,28 @@ export async function dialectUnderTest() {
   return dialect!;
 }
 
+/** Where brokers may rightly differ, what the one under test does. */
+export async function habitsUnderTest() {
+  const dialect = await dialectUnderTest();
+  const isOneOf = (...names: string[]) => names.includes(dialect);
+  const isByPath = isOneOf('embedded', 'rabbitmq');
+  return {
+    /** Whether `declare: false` keeps a missing queue from being made. The others go by their own settings. */
+    obeysDeclare: isByPath || isOneOf('rabbitmq3'),
+    keepsModifyAnnotations: isByPath,
+    /** Whether `undeliverableHere` dead-letters, rather than leave the message to other consumers. */
+    deadLettersUndeliverable: !isOneOf('artemis', 'qpid', 'generic'),
+    /** Whether a released message goes to others only once its link has ended. */
+    keepsReleased: isOneOf('activemq'),
+    /** Where a message is that was too large to copy: with the broker's dead letters if it keeps them, else in its queue. */
+    placeOfOversized: (queue: string) => (isByPath ? `${queue}.dlq` : isOneOf('activemq') ? 'ActiveMQ.DLQ' : queue),
+    /** Artemis accepts a reply to any address, and drops it. */
+    refusesLostReplies: !isOneOf('artemis'),
+    /** The address of a reply queue that has gone with its caller. */
+    lostReplyAddress: (name: string) => (isOneOf('activemq') ? `temp-queue://${name}` : `/queues/${name}`),
+  };
+}
+
 export async function put(url: string, queue: string, ...messages: Message[]) {
   const connection = await open(url);
   const sender = await connection.openSender({ queue });

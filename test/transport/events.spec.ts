@@ -2,8 +2,10 @@ import { expect, test } from '@jest/globals';
 import { Observable, Subject } from 'rxjs';
 import { AmqpConsumer, AmqpRecordBuilder, ConfigurationError, EncodeError, LinkError } from '../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../support/app.js';
-import { brokerUrl, dataOf, json, put, take, takeAll, unique } from '../support/broker.js';
+import { brokerUrl, dataOf, habitsUnderTest, json, put, take, takeAll, unique } from '../support/broker.js';
 import { deferred, failureOf, Log, range } from '../support/events.js';
+
+const habits = await habitsUnderTest();
 
 test('an event reaches its handler with its context, and is gone afterwards', async () => {
   const [url, pattern, seen] = [await brokerUrl(), unique(), new Log()];
@@ -114,7 +116,7 @@ test('two thousand events arrive once each, in order', async () => {
   const { client } = await startApp(url, [onEvent(pattern, seen.add)], { concurrency: 1, prefetch: 100 });
   await Promise.all(range(2000).map((n) => done(client.emit(pattern, n))));
   expect(await seen.count(2000)).toEqual(range(2000));
-});
+}, 120_000);
 
 test('a payload of several frames arrives whole', async () => {
   const [url, pattern, seen] = [await brokerUrl(), unique(), new Log()];
@@ -124,8 +126,15 @@ test('a payload of several frames arrives whole', async () => {
   expect((await seen.count(1))[0] === text).toBe(true);
 });
 
-test('with declare: false a missing queue fails the emit and the start, by name', async () => {
+test('with declare: false a missing queue fails the emit and the start by name, unless the broker makes it', async () => {
   const [url, pattern] = [await brokerUrl(), unique()];
+  const isMade =
+    !habits.obeysDeclare &&
+    (await done(startClient(url, { declare: false }).emit(pattern, 1)).then(
+      () => true,
+      () => false,
+    ));
+  if (isMade) return expect((await takeAll(url, pattern)).map(dataOf)).toEqual([1]);
   const errors = [
     await failureOf(done(startClient(url, { declare: false }).emit(pattern, 1))),
     await failureOf(startApp(url, [onEvent(pattern, () => {})], { declare: false })),

@@ -3,8 +3,10 @@ import { expect, test } from '@jest/globals';
 import { bufferCount, firstValueFrom, mergeMap, Subject } from 'rxjs';
 import { AmqpConsumer, ClosedError, Retry } from '../../lib/index.js';
 import { done, onEvent, onRequest, startApp, startClient } from '../support/app.js';
-import { brokerUrl, dataOf, json, open, put, take, takeAll, unique } from '../support/broker.js';
+import { brokerUrl, dataOf, habitsUnderTest, json, open, put, take, takeAll, unique } from '../support/broker.js';
 import { deferred, failureOf, Log, range } from '../support/events.js';
+
+const habits = await habitsUnderTest();
 
 test('orderBy keeps a key in order through retries, while other keys go on', async () => {
   const [url, pattern, finished, otherKeyDone] = [await brokerUrl(), unique(), new Log(), deferred()];
@@ -109,6 +111,7 @@ test('shutdown lets running handlers emit and reply, and gives back the rest', a
   await started.count(1);
   await put(url, pattern, json(1), json(2));
   const closing = app.close();
+  if (habits.keepsReleased) gate.resolve();
   expect((await take(url, pattern, 2)).map(dataOf).sort()).toEqual([1, 2]);
   gate.resolve();
   await closing;

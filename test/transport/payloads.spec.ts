@@ -1,7 +1,7 @@
 import { expect, test } from '@jest/globals';
 import { AmqpRecord, DecodeError, MessageTooLargeError } from '../../lib/index.js';
 import { done, onEvent, onRequest, startApp } from '../support/app.js';
-import { brokerUrl, json, put, take, unique } from '../support/broker.js';
+import { brokerUrl, habitsUnderTest, json, put, take, takeAll, unique } from '../support/broker.js';
 import { failureOf, Log } from '../support/events.js';
 import { BROKEN, ORDER, OTHER_VALUES, SAME_ORDER } from '../support/payloads.js';
 
@@ -45,11 +45,18 @@ test('what is broken or ambiguous is dead-lettered with its cause, and the next 
   expect(dead.map(({ subject }) => subject).sort()).toEqual(BROKEN.map(([name]) => name).sort());
 });
 
-test('a message beyond maxMessageSize is dead-lettered whole, and the next one runs', async () => {
-  const { seen, errors, url, pattern } = await consume([{ body: Buffer.alloc(1_500_000) }, json('next')]);
+test('a message beyond maxMessageSize is kept whole, and the next one runs', async () => {
+  const messageId = unique();
+  const { seen, errors, url, pattern, app } = await consume([
+    { messageId, body: Buffer.alloc(1_500_000) },
+    json('next'),
+  ]);
   expect(await seen.count(1)).toEqual([[undefined, 'next']]);
   expect((await errors.count(1))[0].error).toBeInstanceOf(MessageTooLargeError);
-  expect((await take(url, `${pattern}.dlq`))[0].body).toHaveLength(1_500_000);
+  await app.close();
+  const place = (await habitsUnderTest()).placeOfOversized(pattern);
+  const kept = await (place === 'ActiveMQ.DLQ' ? takeAll(url, place) : take(url, place));
+  expect(kept.find((message) => message.messageId === messageId)!.body).toHaveLength(1_500_000);
 });
 
 test('a __proto__ key is only data', async () => {

@@ -16,8 +16,10 @@ import {
   Retry,
 } from '../../lib/index.js';
 import { done, onEvent, startApp } from '../support/app.js';
-import { brokerUrl, dataOf, json, put, take, takeAll, unique } from '../support/broker.js';
+import { brokerUrl, dataOf, habitsUnderTest, json, put, take, takeAll, unique } from '../support/broker.js';
 import { deferred, Log } from '../support/events.js';
+
+const habits = await habitsUnderTest();
 
 class Invalid extends Error {}
 class Busy extends Error {}
@@ -71,22 +73,21 @@ test.each([
 test.each([
   ['@ModifyOn', new Busy(), [ModifyOn(Busy, { annotations: { 'x-opt-why': 'busy' } })]],
   ['MessageModified', new MessageModified({ annotations: { 'x-opt-why': 'busy' } }), []],
-])('%s has the broker count the delivery and keep the note', async (_, error, decorators) => {
+])('%s has the broker count the delivery, and keep the note if it can', async (_, error, decorators) => {
   const { calls } = await throwOnce(error, ...decorators);
-  expect(calls[1]).toMatchObject({
-    attempt: 1,
-    deliveryCount: 1,
-    message: { messageAnnotations: { 'x-opt-why': 'busy' } },
-  });
+  expect(calls[1]).toMatchObject({ attempt: 1, deliveryCount: 1 });
+  if (habits.keepsModifyAnnotations) expect(calls[1].message.messageAnnotations).toMatchObject({ 'x-opt-why': 'busy' });
 });
 
-test('undeliverableHere ends in the dead-letter queue', async () => {
+test('undeliverableHere leaves a message to other consumers, or else dead-letters it', async () => {
   const [url, pattern] = [await brokerUrl(), unique()];
+  const modified = deferred();
   const { client } = await startApp(url, [
-    onEvent(pattern, (_, context) => context.modify({ undeliverableHere: true })),
+    onEvent(pattern, (_, context) => context.modify({ undeliverableHere: true }).then(modified.resolve)),
   ]);
   await done(client.emit(pattern, 1));
-  expect((await take(url, `${pattern}.dlq`)).map(dataOf)).toEqual([1]);
+  await modified.promise;
+  expect((await take(url, habits.deadLettersUndeliverable ? `${pattern}.dlq` : pattern)).map(dataOf)).toEqual([1]);
 });
 
 test('by default a handler gets three attempts, each with a fresh payload, and then the message is dead-lettered', async () => {
@@ -222,13 +223,14 @@ test('redrive moves a message that fails again only once', async () => {
 });
 
 test('while the copy cannot be made, the message is held and not dropped', async () => {
-  const [url, pattern, missing] = [await brokerUrl(), unique(), unique()];
+  const [url, pattern] = [await brokerUrl(), unique()];
   await put(url, pattern, json(1));
   const handler = onEvent(pattern, () => Promise.reject(new MessageRejected()));
-  const { errors, app } = await startApp(url, [handler], { declare: false, deadLetter: { queue: missing } });
+  // Some brokers make any queue that is named, but none takes a message for a wildcard.
+  const { errors, app } = await startApp(url, [handler], { deadLetter: { topic: `${pattern}.*` } });
   expect(await errors.find(({ scope }) => scope === 'settlement')).toMatchObject({
     action: 'retry',
-    error: { condition: 'amqp:not-found' },
+    error: { name: 'ConfigurationError' },
   });
   await app.close();
   expect((await take(url, pattern)).map(dataOf)).toEqual([1]);

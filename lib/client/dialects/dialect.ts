@@ -28,7 +28,7 @@ import { escapeName, requireWholeCharacters } from './names.js';
 
 const SELECTOR_FILTER = 'jms-selector';
 const SELECTOR_DESCRIPTOR = 'apache.org:selector-filter:string';
-const ALL_OUTCOMES = ['accepted', 'rejected', 'released', 'modified'].map((name) => `amqp:${name}:list`);
+export const ALL_OUTCOMES = ['accepted', 'rejected', 'released', 'modified'].map((name) => `amqp:${name}:list`);
 /** The options of an address that only RabbitMQ 4 knows. */
 const RABBITMQ_OPTIONS = ['type', 'arguments', 'bindings', 'offset', 'exchange'];
 

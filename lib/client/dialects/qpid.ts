@@ -1,4 +1,5 @@
 import { printable } from '../../codec/printable.js';
+import type { Source } from '../../frames/performatives.js';
 import {
   deadLetterQueueOf,
   describeAddress,
@@ -12,7 +13,7 @@ import { hasWildcards } from '../address-wildcards.js';
 import { LinkError } from '../errors.js';
 import type { LinkPlan } from '../links/link-plan.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
-import { Dialect, sharedSubscriptionName, type DialectContext } from './dialect.js';
+import { ALL_OUTCOMES, Dialect, sharedSubscriptionName, type DialectContext } from './dialect.js';
 import { escapeName } from './names.js';
 
 /** A slash parts an exchange from a routing key, `$` starts the broker's own nodes, and a blank name is the relay. */
@@ -25,12 +26,17 @@ const MANGLED: Record<string, string> = { _: '__', '.': '_:', '(': '_O', ')': '_
 /** Qpid Broker-J. A topic is the exchange of that name if there is one, and else a routing key on `amq.topic`. */
 export class QpidDialect extends Dialect {
   override readonly name = 'qpid';
+  /**
+   * Unless a sender lists the outcome `rejected`, a message without a route ends its link, and the transfers that are on
+   * their way then end the connection.
+   */
+  readonly senderSource: Source = { outcomes: ALL_OUTCOMES };
   private readonly exchanges = new Map<string, Promise<boolean>>();
 
   constructor(context: DialectContext) {
     super(context);
     // It offers delays on each link rather than on the connection, and rejects a message whose queue would not hold it.
-    Object.assign(this.features, { scheduling: true, browsing: true });
+    Object.assign(this.features, { scheduling: true, browsing: true, overrunsWindow: true });
   }
 
   /** The name of a subscription's queue has slashes, so no target can name it. A binding of its own leads there. */

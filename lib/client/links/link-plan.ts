@@ -32,6 +32,8 @@ export interface DialectFeatures {
   keepsOneDataSection?: boolean;
   /** Whether a link hangs if a delivery is settled before its last frame. Default: false. */
   settlesOnlyWhole?: boolean;
+  /** Whether it sends all frames of a message that it has begun, whatever the session window. Default: false. */
+  overrunsWindow?: boolean;
   /** How many deliveries beyond the credit are put down to the broker's counting. */
   creditTolerance: number;
 }

@@ -251,6 +251,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     const { stream, oversized } = this.options;
     if (oversized === 'discard' && !stream) link.discardAbove = this.keeper.settings.maxMessageSize;
     link.creditTolerance = this.physical!.dialect.features.creditTolerance;
+    link.session.incoming.toleratesOverrun = this.physical!.dialect.features.overrunsWindow === true;
     link.handler.onDelivery = stream ? (incoming) => this.onFrame(incoming) : (incoming) => this.onDelivery(incoming);
     link.handler.onPartial = (incoming) => this.onFrame(incoming);
     link.handler.onAborted = (incoming) => this.onAborted(incoming);

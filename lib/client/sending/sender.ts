@@ -201,7 +201,12 @@ export class Sender extends Link<SenderLink> {
     }
     const plan = this.node ? await dialect.target(this.node) : { fields: { target: {} } };
     const target = { ...plan.fields.target, ...this.options.target };
-    const fields = { source: {}, ...plan.fields, target, sndSettleMode: this.options.settleMode ?? 'unsettled' };
+    const fields = {
+      source: { ...dialect.senderSource },
+      ...plan.fields,
+      target,
+      sndSettleMode: this.options.settleMode ?? 'unsettled',
+    };
     return { ...plan, fields, create: asSender };
   }
 

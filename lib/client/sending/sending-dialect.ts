@@ -1,4 +1,5 @@
 import type { Message } from '../../codec/message.js';
+import type { Source } from '../../frames/performatives.js';
 import type { NodeAddress } from '../address.js';
 import type { BrokerTraits, LinkPlan } from '../links/link-plan.js';
 
@@ -10,6 +11,8 @@ export interface ScheduledMessage {
 
 /** What a sender needs from a dialect. */
 export interface SendingDialect extends BrokerTraits {
+  /** @internal */
+  readonly senderSource?: Source;
   target(address: NodeAddress): Promise<LinkPlan>;
   checkMessage(message: Message): void;
   schedule(message: Message, address: NodeAddress, time: Date): Promise<ScheduledMessage>;

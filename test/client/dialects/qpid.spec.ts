@@ -1,7 +1,9 @@
 // What Qpid Broker-J 9.1.0 was seen to do.
 import { expect, test } from '@jest/globals';
-import { json, open } from '../../support/broker.js';
+import { buffer } from 'node:stream/consumers';
+import { Uuid } from '../../../lib/client/index.js';
 import { startClient } from '../../support/app.js';
+import { json, open, scripted } from '../../support/broker.js';
 import { Log } from '../../support/events.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
 
@@ -26,11 +28,33 @@ test('a delay is sent, although the connection does not offer it', async () => {
 
 test("a redrive binds the subscription's own queue, and sends there", async () => {
   const requests = new Log();
-  const answers = (request) => (requests.add(request), { applicationProperties: { statusCode: 200 } });
+  const answers = (request) => {
+    requests.add(request);
+    const correlationId = new Uuid(Buffer.from(request.messageId.replaceAll('-', ''), 'hex'));
+    return { correlationId, applicationProperties: { statusCode: 200 } };
+  };
   const broker = await startStandIn(OPENS.qpid, { refuses, answers });
   const moved = startClient(broker.url).redriveDeadLetters({ topic: 'a_b', subscription: 's' }, { limit: 1 });
   await broker.deliver('a_b.s.dlq', json(1));
   const queue = 'qpidsub_/_global__/a__b_:s_/durable';
   expect([await moved, broker.messages.items[0].address]).toEqual([1, `amq.direct/${queue}`]);
   expect(requests.items).toMatchObject([{ applicationProperties: { operation: 'bind', destination: queue } }]);
+});
+
+test('a streamed body arrives whole, although its frames overrun the session window', async () => {
+  const { connection, script } = await scripted({}, OPENS.qpid);
+  const opening = connection.openReceiver({ queue: 'q' }, { stream: true });
+  const link = await script.acceptLink();
+  await script.expect('flow');
+  const body = Buffer.alloc(1 << 20, 'abc');
+  script.transfer(link, { body }, {}, 1000);
+  expect(body.equals(await buffer((await (await opening).receive())!.stream))).toBe(true);
+});
+
+test('every sender lists the outcome rejected, without which an unroutable message ends its link', async () => {
+  const broker = await startStandIn(OPENS.qpid);
+  const connection = await open(broker.url);
+  for (const address of [null, { queue: 'q' }]) await connection.openSender(address);
+  const outcomes = expect.arrayContaining(['amqp:rejected:list']);
+  expect(broker.attaches.items).toMatchObject([{ source: { outcomes } }, { source: { outcomes } }]);
 });
