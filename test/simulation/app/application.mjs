@@ -3,8 +3,9 @@ import 'reflect-metadata';
 import { Controller, Module, UseGuards, UseInterceptors } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Ctx, EventPattern, MessagePattern, Payload } from '@nestjs/microservices';
-import { AcceptOn, AmqpConsumer, AmqpModule, AmqpTransactional, ManualSettlement, Retry } from 'nestjs-amqp10';
+import { AcceptOn, AmqpConsumer, AmqpModule, AmqpTransactional, Handle, ManualSettlement, Retry } from 'nestjs-amqp10';
 import { Observable } from 'rxjs';
+import { contractOf } from './contracts.mjs';
 import { tenants } from './emitter.mjs';
 import { extensionsOf, keyFunction } from './extensions.mjs';
 import { deliveryOf, Run } from './run.mjs';
@@ -18,6 +19,7 @@ export function createApplication(instance, broker) {
     createStream: broker.createStream,
     addresses: Object.fromEntries(patterns.map(({ name, queue }) => [name, { queue, ...way.address }])),
     maxFrameSize,
+    expireRequests: world.plan.expiresRequests,
     ...timeouts,
     ...way.options,
     ...extensionsOf(instance),
@@ -58,9 +60,19 @@ function decoratorsOf(world, pattern, orderBy) {
     intercept: (host, next) =>
       new Observable((each) => tenants.run(tenantOf(host), () => next.handle().subscribe(each))),
   };
+  const contract = contractOf(world, pattern);
   return [
-    pattern.isRequest ? MessagePattern(name) : EventPattern(name),
-    AmqpConsumer({ concurrency, prefetch, timeout, batch, deadLetter, orderBy, stream: pattern.isStream }),
+    contract ? Handle(contract, { batch }) : pattern.isRequest ? MessagePattern(name) : EventPattern(name),
+    AmqpConsumer({
+      concurrency,
+      prefetch,
+      timeout,
+      batch: contract ? undefined : batch,
+      raw: pattern.isRaw,
+      deadLetter,
+      orderBy,
+      stream: pattern.isStream,
+    }),
     AcceptOn(Harmless),
     pattern.acceptsCallerGone && AcceptOn((error) => error.name === 'CallerGoneError'),
     pattern.retry && Retry(pattern.retry),

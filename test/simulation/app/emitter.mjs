@@ -1,11 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { concatMap, defer, lastValueFrom, Observable } from 'rxjs';
 import { nameOf } from '../world/world.mjs';
+import { outputPattern } from './contracts.mjs';
 
 /** The application's own async context. */
 export const tenants = new AsyncLocalStorage();
 
-/** The broker refuses an output whose id ends in the first, and the serializer throws for the second. */
+/** The broker refuses an output whose id ends in the first, and the serializer or its contract the second. */
 export const [REFUSED, UNSERIALIZABLE] = ['!', '?'];
 
 const ignore = () => {};
@@ -77,7 +78,7 @@ export class Emitter {
   /** Names an output, which from now on belongs to the work. */
   plan(traits) {
     const { world, random, work } = this;
-    const marks = world.plan.hasSerializer ? [REFUSED, UNSERIALIZABLE] : [REFUSED];
+    const marks = world.plan.hasSerializer || world.plan.checksOutputs ? [REFUSED, UNSERIALIZABLE] : [REFUSED];
     const id = `${work}.${++this.#count}${random.chance(world.plan.trouble / 5) ? random.pick(marks) : ''}`;
     world.note('planned', { id, work, ...traits });
     return id;
@@ -98,7 +99,7 @@ export class Emitter {
     const body = JSON.stringify({ id, text: 'out' });
     const payload = toPayload(body, this.random.chance(0.4));
     this.world.note('emitted', { id, body });
-    const emission = this.client.emit(this.random.pick(['out.a', 'out.b']), payload);
+    const emission = this.client.emit(outputPattern(this.world, this.random.pick(['out.a', 'out.b']), id), payload);
     scribbleOn(payload);
     return emission;
   }

@@ -2,6 +2,7 @@
 import { AmqpRecord } from 'nestjs-amqp10';
 import { lastValueFrom } from 'rxjs';
 import { nameOf } from '../world/world.mjs';
+import { contractOf } from './contracts.mjs';
 import { Emitter, observed, scribbleOn, tenants, toPayload } from './emitter.mjs';
 
 const ignore = () => {};
@@ -15,7 +16,10 @@ export function startTraffic(scene) {
     world.after(message.at, () => {
       if (!message.isFromApplication || !service.current) return publish(scene, message, pattern);
       const random = world.random.fork(message.id);
-      (pattern.isRequest ? send : emit)(service.current, random, message);
+      (pattern.isRequest ? send : emit)(service.current, random, {
+        ...message,
+        pattern: contractOf(world, pattern) ?? pattern.name,
+      });
     });
   }
   const random = world.random.fork('jobs');

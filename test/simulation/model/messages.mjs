@@ -1,4 +1,5 @@
 // What becomes of a message.
+import { hasExpired } from './contracts.mjs';
 import { gaveBack, hasSucceeded, mayHaveTimedOut, NEVER } from './history.mjs';
 
 const DEFAULT_ATTEMPTS = 3;
@@ -7,7 +8,9 @@ const DEFAULT_ATTEMPTS = 3;
 function isHandled(history, { runs, pattern, message, byHand }, by = NEVER) {
   if (byHand.action === 'accept' && byHand.step < by.step) return true;
   const happened = (kind, fields) => history.all(kind, fields).some(({ step }) => step < by.step);
-  if (runs.length > 0 && happened('stored', { request: message.id, reply: 'error' })) return true;
+  if (hasExpired(history, message.id)) return true;
+  const wasTried = runs.length > 0 || message.flaw === 'breaks its contract';
+  if (wasTried && happened('stored', { request: message.id, reply: 'error' })) return true;
   const isExcused = (run) =>
     (run.result === 'excused' && run.ended.step < by.step && run.deliveries.length === 1) ||
     (pattern.acceptsCallerGone && hasLostItsCaller(history, message));
@@ -90,7 +93,9 @@ export const MESSAGE_CHECKS = {
       expect(own.length > 0, `${id} never failed by itself`);
       // A request may have begun to reply, and a streamed body's attempts are its deliveries.
       if (isRequest || isStream || own.some(({ result }) => result === 'rejected')) continue;
-      expect(runs.length >= (retry?.attempts ?? DEFAULT_ATTEMPTS), `${id} had only ${runs.length} attempts`);
+      // An attempt that a batch's schema has refused counts too.
+      const refused = history.all('reported', { error: 'ContractError', scope: 'handler', id }).length;
+      expect(runs.length + refused >= (retry?.attempts ?? DEFAULT_ATTEMPTS), `${id} had only ${runs.length} attempts`);
     }
   },
 

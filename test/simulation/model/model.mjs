@@ -1,3 +1,4 @@
+import { CONTRACT_CHECKS } from './contracts.mjs';
 import { History } from './history.mjs';
 import { MESSAGE_CHECKS } from './messages.mjs';
 import { ORDER_CHECKS } from './order.mjs';
@@ -6,7 +7,14 @@ import { PROCESS_CHECKS } from './process.mjs';
 import { STALL_CHECKS } from './stalls.mjs';
 
 /** Each gets the history and `expect(holds, problem)`. */
-export const CHECKS = { ...PROCESS_CHECKS, ...MESSAGE_CHECKS, ...OUTPUT_CHECKS, ...ORDER_CHECKS, ...STALL_CHECKS };
+export const CHECKS = {
+  ...PROCESS_CHECKS,
+  ...MESSAGE_CHECKS,
+  ...OUTPUT_CHECKS,
+  ...CONTRACT_CHECKS,
+  ...ORDER_CHECKS,
+  ...STALL_CHECKS,
+};
 
 /** Gives the first problem that each check finds. A check is counted when it had something to judge. */
 export function judge({ plan, journal }, tally) {

@@ -90,6 +90,14 @@ export const PATTERN_FEATURES = [
     fits: (_pattern, { patterns }) => patterns.length === 0,
     draw: (random) => ({ blocksFor: 300, prefetch: 20, concurrency: random.pick([1, 20]) }),
   },
+  { name: 'raw', chance: 0.15, fits: ({ isStream }) => !isStream, draw: () => ({ isRaw: true }) },
+  {
+    name: 'contract',
+    chance: 0.3,
+    fits: ({ isStream }) => !isStream,
+    // The model counts a timeout from the handler's start, which a slow schema would come before.
+    draw: (random, { timeout }) => ({ schemaPace: random.pick(['sync', 'async', timeout ? 'async' : 'slow']) }),
+  },
 ];
 
 export const APPLICATION_FEATURES = [
@@ -97,6 +105,8 @@ export const APPLICATION_FEATURES = [
   { name: 'serializer', chance: 0.15, draw: () => ({ hasSerializer: true }) },
   { name: 'instrumentation that throws', chance: 0.15, draw: () => ({ hasInstrumentation: true }) },
   { name: 'hook that throws', chance: 0.2, draw: () => ({ hasBadHook: true }) },
+  { name: 'contracts for outputs', chance: 0.3, draw: () => ({ checksOutputs: true }) },
+  { name: 'requests expire', chance: 0.4, draw: () => ({ expiresRequests: true }) },
   { name: 'small frames', chance: 0.3, draw: () => ({ maxFrameSize: 1024 }) },
 ];
 

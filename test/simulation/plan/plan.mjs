@@ -5,10 +5,11 @@ import { APPLICATION_FEATURES, drawShapes, PATTERN_FEATURES } from './features.m
 
 /** Why a message can never reach its handler. */
 export const FLAWS = [
-  { name: 'undecodable', fits: ({ isStream }) => !isStream },
+  { name: 'undecodable', fits: ({ isStream, isRaw }) => !isStream && !isRaw },
   { name: 'unroutable', fits: () => true },
   { name: 'key function throws', fits: ({ isOrdered }) => isOrdered },
-  { name: 'deserializer throws', fits: ({ isStream }, plan) => plan.hasDeserializer && !isStream },
+  { name: 'deserializer throws', fits: ({ isStream, isRaw }, plan) => plan.hasDeserializer && !isStream && !isRaw },
+  { name: 'breaks its contract', fits: ({ schemaPace }) => schemaPace },
 ];
 
 /** Draws the broker, the application, its messages and the faults of one run. */
@@ -68,7 +69,8 @@ function drawMessages(random, plan, tally) {
     const [id, key] = [`m${index + 1}`, random.pick(['a', 'a', 'b', 'c'])];
     const flaw = random.chance(plan.trouble / 5) ? random.pick(FLAWS.filter(({ fits }) => fits(pattern, plan))) : {};
     if (flaw.name) tally('flaw', flaw.name);
-    const body = JSON.stringify({ id, text: 'x'.repeat(random.pick([1, 1, 1, 2500])) });
+    const text = 'x'.repeat(random.pick([1, 1, 1, 2500]));
+    const body = JSON.stringify({ id, text: flaw.name === 'breaks its contract' ? 'invalid' : text });
     return {
       id,
       at,
