@@ -43,9 +43,10 @@ export {
   MessageRejected,
   MessageReleased,
   RequestExpiredError,
+  MissingMessageIdError,
   UnknownSubjectError,
 } from './nest/errors/outcome.errors.js';
-export type { TransactionOptions } from './nest/transactions/transaction-scope.js';
+export type { TransactionalOptions, TransactionOptions } from './nest/transactions/transaction-scope.js';
 
 export {
   amqp,

@@ -38,8 +38,8 @@ const MAX_WRAPPERS = 8;
 /** PostgreSQL's serialization failure and deadlock; MySQL's deadlock, lock timeout and changed row; Prisma's for all. */
 const CONFLICTS = new Set(['40001', '40P01', '1213', '1205', '1020', 'P2034']);
 const ABORTED = '25P02';
-/** The SQLSTATE classes of bad data, constraints, triggers and access rules, and Prisma's codes for constraints. */
-const REFUSAL = /^(2[237]|4[245]|P0)[\dA-Z]{3}$|^P20(0\d|1[1-4])$/;
+/** The SQLSTATE classes of bad data, constraints and raised exceptions, and Prisma's codes for constraints. */
+const REFUSAL = /^(2[23]|P0)[\dA-Z]{3}$|^P20(0\d|1[1-4])$/;
 
 /** An error and those that it wraps, from the outside in. */
 function layersOf(error: unknown): Record<string, unknown>[] {

@@ -14,5 +14,6 @@ export { pgliteDatabase } from './adapters/pglite.js';
 export { prismaDatabase } from './adapters/prisma.js';
 export { typeOrmDatabase } from './adapters/typeorm.js';
 export { DatabaseError, RowSetAsideError, type DatabaseFault } from './errors.js';
+export type { DatabaseHealth } from './message-store.js';
 export type { DatabaseFamily } from './table/family.js';
 export { tableSql } from './table/layout.js';

@@ -36,6 +36,7 @@ import { FixedRequest } from './producing/fixed-request.js';
 import { observed } from './producing/observed-send.js';
 import { Requester, type PreparedRequest } from './producing/requester.js';
 import { currentTransaction, outsideTransaction } from './transactions/current-transaction.js';
+import { databaseOf } from './transactions/runtime-database.js';
 import { scopeFor } from './transactions/transaction-modes.js';
 import type { TransactionOptions } from './transactions/transaction-scope.js';
 
@@ -149,11 +150,21 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     return contract?.reply ? checkReplies(replies, contract.reply, this.nameOf(pattern, null)) : replies;
   }
 
-  /** Runs `work` so that all its emits, however deep, take effect together when it returns, and none if it throws. */
-  async transaction<Result>(work: () => Result | Promise<Result>, options: TransactionOptions = {}): Promise<Result> {
+  /**
+   * Runs `work` so that all its emits, however deep, take effect together when it returns, and none if it throws. In the
+   * mode `database` it gets the library's transaction object, and is run again after a deadlock or a lost connection.
+   */
+  async transaction<Result, Transaction = unknown>(
+    work: (transaction: Transaction) => Result | Promise<Result>,
+    options: TransactionOptions = {},
+  ): Promise<Result> {
     checkOptions(options, TRANSACTION_RULES, 'The transaction options');
     const outer = currentTransaction();
-    return outer?.takesNested ? outer.join(work) : scopeFor(this.runtime, options).run(work, []);
+    const run = work as (transaction?: unknown) => Result | Promise<Result>;
+    if (options.mode !== 'database')
+      return outer?.takesNested ? outer.join(run) : scopeFor(this.runtime, options).run(run, []);
+    if (outer?.takesNested) return outer.join(() => run(outer.databaseTransactionFor(this.runtime)));
+    return databaseOf(this.runtime, 'client.transaction').transact(run);
   }
 
   /** Runs `work` outside the current transaction: its emits go at once, and it may `send`. */

@@ -1,5 +1,5 @@
 import { BaseRpcContext } from '@nestjs/microservices';
-import type { ModifyOptions } from '../client/index.js';
+import { TransactionError, type ModifyOptions } from '../client/index.js';
 import { conditionOf, modifiedOutcome } from '../client/internal.js';
 import { brand } from '../codec/brand.js';
 import type { ErrorCondition } from '../codec/errors.js';
@@ -12,6 +12,8 @@ export interface Handling {
   readonly signal: AbortSignal;
   readonly batch: readonly Job[] | undefined;
   noteError(error: unknown): void;
+  /** While the handler runs in the mode `database`. */
+  readonly database?: { transaction: unknown };
   /** Throws if the handler may not settle, or has done so before. */
   settle(jobs: readonly Job[], verdict: Verdict): Promise<void>;
 }
@@ -69,6 +71,15 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   /** Which attempt this is, from 1. */
   getAttempt(): number {
     return Math.max(1, this.#runs) + this.#job.earlierAttempts;
+  }
+
+  /** In the mode `database`: the library's own transaction object, such as a `PoolClient`. Else it throws TransactionError. */
+  getTransaction<Transaction = unknown>(): Transaction {
+    const { database } = this.#handling;
+    if (database) return database.transaction as Transaction;
+    throw new TransactionError(
+      "There is no database transaction. The handler needs @AmqpTransactional({ mode: 'database' })",
+    );
   }
 
   /** In a batch handler: a context for each message, in the order of the payloads. */

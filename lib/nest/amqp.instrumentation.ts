@@ -1,4 +1,5 @@
 import type { Message } from '../codec/message.js';
+import type { DatabaseHealth } from '../database/message-store.js';
 import type { AmqpBreakerEvent } from './breaker.options.js';
 
 /** A message that is being sent or handled. */
@@ -31,6 +32,8 @@ export interface AmqpInstrumentation {
   onSend(operation: AmqpOperation): (error?: unknown) => void;
   /** Wraps one attempt of a handler. It must call `run` once, and resolve after it. */
   onProcess(operation: AmqpOperation, run: () => Promise<AmqpProcessResult>): Promise<unknown>;
+  /** Called once the option `database` is in use. `read` gives the latest counts. Returns what to call at shutdown. */
+  onDatabase?(connection: string, read: () => DatabaseHealth): () => void;
   /** A pattern's breaker has changed its state. Each begins closed. */
   onBreaker?(event: AmqpBreakerEvent): void;
 }

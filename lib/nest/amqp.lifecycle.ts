@@ -14,12 +14,18 @@ export function outermostModule(serverToken: symbol): DynamicModule {
   class AmqpLifecycleModule {}
   const useFactory = (modules: ModulesContainer, server: AmqpServer): OnApplicationBootstrap & OnModuleDestroy => {
     for (const module of modules.values()) if (module.metatype === AmqpLifecycleModule) module.distance = -1;
-    const onApplicationBootstrap = (): void => {
+    const { database } = server.runtime;
+    const onApplicationBootstrap = async (): Promise<void> => {
+      if (database) await database.open();
       const warning = unconnectedWarning(modules, server.transportId);
       if (warning) server.runtime.reporter.write('warn', warning);
       server.onAppReady();
     };
-    return { onApplicationBootstrap, onModuleDestroy: () => server.drain() };
+    const onModuleDestroy = async (): Promise<void> => {
+      await server.drain();
+      await database?.windDown(server.closingTime());
+    };
+    return { onApplicationBootstrap, onModuleDestroy };
   };
   return {
     module: AmqpLifecycleModule,

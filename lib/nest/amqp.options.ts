@@ -18,6 +18,7 @@ import {
   withMethod,
   type Rules,
 } from '../client/internal.js';
+import { databaseRule, type AmqpDatabase } from '../database/adapter.js';
 import type { AmqpInstrumentation } from './amqp.instrumentation.js';
 import { breakerRule, type BreakerOptions } from './breaker.options.js';
 import type { AmqpErrorEvent, AmqpErrorHook } from './errors/error-hook.js';
@@ -83,6 +84,8 @@ export interface AmqpOptions extends BrokerOptions {
   breaker?: boolean | BreakerOptions;
   /** Default: `auto`. */
   deadLetter?: DeadLetterOption;
+  /** For transactions in the mode `database`. Such as `pgDatabase(pool)` from `nestjs-amqp10/database`. */
+  database?: AmqpDatabase;
   /** Such as `openTelemetry()` from `nestjs-amqp10/opentelemetry`. */
   instrumentation?: AmqpInstrumentation;
 }
@@ -129,5 +132,6 @@ export const AMQP_RULES: Rules<AmqpOptions> = {
   expireRequests: flag,
   stallTimeout: duration,
   retry: shape(RETRY_RULES),
+  database: databaseRule,
   instrumentation: withMethod('onProcess'),
 };

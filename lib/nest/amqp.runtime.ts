@@ -3,12 +3,13 @@ import type { Type } from '@nestjs/common';
 import { ClosedError, ConfigurationError, type ConnectionErrorEvent, type ConnectionState } from '../client/index.js';
 import { Connection, resolveOptions, type ConnectionSettings } from '../client/internal.js';
 import type { AmqpError } from '../codec/errors.js';
-import type { WaitOptions } from '../timing/waiting.js';
+import { budget, type WaitOptions } from '../timing/waiting.js';
 import { AddressBook } from './address-book.js';
 import { AMQP_RULES, type AmqpOptions } from './amqp.options.js';
 import { DEFAULT_NAME } from './amqp.tokens.js';
 import type { AmqpErrorHook } from './errors/error-hook.js';
 import { ErrorReporter } from './errors/error-reporter.js';
+import { RuntimeDatabase } from './transactions/runtime-database.js';
 import { PayloadReader } from './payload-reader.js';
 
 /** `failed` means that the transport has given up, on the connection or on a consumer. Only a server can be `stalled`. */
@@ -46,11 +47,13 @@ export class AmqpRuntime {
   readonly addresses: AddressBook;
   readonly reporter: ErrorReporter;
   readonly payloads: PayloadReader;
+  readonly database: RuntimeDatabase | undefined;
   /** The connection, from its first use. */
   current: Connection | undefined = undefined;
   /** The patterns of each consumer's link. */
   readonly consumerLinks = new WeakMap<object, string>();
-  private isClosed = false;
+  /** Written by `connect` and `close` alone. */
+  isClosed = false;
   private hooksReady: Promise<void> | undefined = undefined;
   private readonly events = new EventEmitter().setMaxListeners(0);
 
@@ -66,6 +69,7 @@ export class AmqpRuntime {
     this.name = options.name ?? DEFAULT_NAME;
     this.addresses = new AddressBook(options);
     this.reporter = new ErrorReporter(this.name, options.onUnrecoverable);
+    this.database = options.database && new RuntimeDatabase(this, options.database);
     this.payloads = new PayloadReader(this.options, this.reporter);
   }
 
@@ -107,14 +111,18 @@ export class AmqpRuntime {
     if (this.isClosed || this.current?.state === 'failed') this.current = undefined;
     this.isClosed = false;
     await this.prepareHooks();
+    if (this.database) await this.database.open();
     const { connection } = this;
     await connection.whenUp();
     return connection;
   }
 
-  async close(options?: WaitOptions): Promise<void> {
+  async close({ timeout = this.options.shutdownTimeout }: WaitOptions = {}): Promise<void> {
+    const timeLeft = budget(timeout);
+    // Its transactions that are under way still emit, and their rows still need the connection.
+    if (this.database) await this.database.close(timeLeft());
     this.isClosed = true;
-    await this.current?.close(options);
+    await this.current?.close(timeLeft());
   }
 
   on<Value>(event: string, listener: (value: Value) => void): void {

@@ -9,6 +9,7 @@ import {
 } from '../client/index.js';
 import { describeAddress } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
+import type { DatabaseHealth } from '../database/message-store.js';
 import { repeatEvery, startTimer, stopTimer, type Timer } from '../timing/clock.js';
 import { budget, eachConcurrently, type WaitOptions } from '../timing/waiting.js';
 import type { AmqpOptions } from './amqp.options.js';
@@ -18,7 +19,7 @@ import type { BreakerState } from './breaker.options.js';
 import { checkBrokerSupport } from './consuming/broker-checks.js';
 import { Consumer, type ConsumerEvents } from './consuming/consumer.js';
 import { Handler } from './consuming/handler.js';
-import type { PatternCounts } from './consuming/job.js';
+import { noCounts, type PatternCounts } from './consuming/job.js';
 import { Route } from './consuming/route.js';
 import { watchInterval } from './consuming/stall-watch.js';
 import type { ProcessingHooks } from './consuming/wrappers.js';
@@ -35,8 +36,8 @@ const ATTACHES_AT_ONCE = 128;
 
 const TROUBLES = ['failed', 'reconnecting', 'stalled'] as const;
 
-/** A pattern's counts since the start, and its load now. */
-export interface PatternStats extends PatternCounts {
+/** A pattern's counts since the start, and its load now. The entry `(database)` has the table's counts instead. */
+export interface PatternStats extends PatternCounts, Partial<DatabaseHealth> {
   /** Attempts under way. */
   running: number;
   /** Messages that wait for an attempt. */
@@ -55,6 +56,8 @@ export interface AmqpHealth {
     string,
     { state: LinkState; paused: boolean; stalled?: boolean; breaker?: BreakerState; error?: string }
   >;
+  /** With the option `database`. Rows that wait do not make it unready: they are safe, and any instance sends them. */
+  database?: DatabaseHealth;
 }
 
 type Registration = ConstructorParameters<typeof Handler>;
@@ -168,12 +171,14 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       this.consumers.flatMap(({ jobs }) => jobs.all.filter((job) => job.isIdle)),
       ({ pattern }) => pattern,
     );
-    return this.mapPatterns(({ counts, scheduler, pattern, breaker }) => ({
+    const stats = this.mapPatterns(({ counts, scheduler, pattern, breaker }) => ({
       ...counts,
       running: scheduler.attempts.size,
       waiting: waiting.get(pattern)?.length ?? 0,
       ...(breaker && { breaker: breaker.state }),
     }));
+    const table = this.runtime.database?.health;
+    return table ? { ...stats, '(database)': { ...noCounts(), running: 0, waiting: 0, ...table } } : stats;
   }
 
   /** The state of the connection and of each link, as they are now. */
@@ -188,6 +193,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       ready: connection?.state === 'connected' && isConsuming && this.isAppReady,
       connection: connection?.state ?? 'idle',
       error: connection?.error?.message,
+      ...(this.runtime.database && { database: this.runtime.database.health }),
       consumers: this.mapPatterns(({ pattern, breaker }, consumer) => {
         const { state, error } = consumer.receiver;
         const stall = consumer.stallOf(pattern);

@@ -7,7 +7,7 @@ import type { StoredOutput } from '../../lib/database/table/stored-outputs.js';
 import { later } from './cleanup.js';
 import { Log } from './events.js';
 
-export const rowId = (id: unknown) => rowIdOf(consumerPrefix('default', 'queue:in', 'in'), id)!;
+export const rowId = (id: unknown) => rowIdOf(consumerPrefix('default', { queue: 'in' }, 'in'), id)!;
 
 /** Outputs whose "message" is their name. */
 export const outputs = (...names: string[]): Effects => ({

@@ -6,6 +6,7 @@ import { redriveDeadLetters } from './dead-letters-redrive.js';
 import { showDeadLetter } from './dead-letters-show.js';
 import { request } from './request.js';
 import { send } from './send.js';
+import { sql } from './sql.js';
 
 /** Every command, in the order of the help. */
 export const COMMANDS: readonly Command[] = [
@@ -16,4 +17,5 @@ export const COMMANDS: readonly Command[] = [
   send,
   request,
   broker,
+  sql,
 ];

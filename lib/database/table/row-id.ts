@@ -1,4 +1,5 @@
 import { createHash, randomBytes } from 'node:crypto';
+import type { NodeAddress, QueueAddress, RawAddress, TopicAddress } from '../../client/index.js';
 import { Uuid } from '../../codec/uuid.js';
 
 /** A row's primary key, in hexadecimal. docs/database.md describes its bytes, which are a stored format. */
@@ -11,9 +12,13 @@ const LONE_SURROGATE = /\p{Surrogate}/u;
 const sha256 = (data: string | Uint8Array): string => createHash('sha256').update(data).digest('hex');
 const hex = (data: string | Uint8Array): string => Buffer.from(data).toString('hex');
 
-/** What the ids of one consumer's rows begin with. `address` is its queue, subscription or address, as a key. */
-export function consumerPrefix(connection: string, address: string, pattern: string): string {
-  return sha256(JSON.stringify([connection, address, pattern])).slice(0, 2 * CONSUMER_BYTES);
+/** What the ids of one consumer's rows begin with. How its queue is declared or filtered plays no part. */
+export function consumerPrefix(connection: string, node: NodeAddress, pattern: string): string {
+  const { queue, topic, exchange, subscription, address } = node as Partial<QueueAddress & TopicAddress & RawAddress>;
+  return sha256(JSON.stringify([connection, queue, topic, exchange, subscription, address, pattern])).slice(
+    0,
+    2 * CONSUMER_BYTES,
+  );
 }
 
 /** A letter for the id's type, and its bytes. */

@@ -121,6 +121,7 @@ export class Attempt {
   }
 
   private abandon(): void {
+    for (const invocation of this.invocations) invocation.onAbandoned?.();
     for (const job of this.jobs) if (job.delivery.isLost) job.lose();
     this.freePlace();
   }

@@ -38,14 +38,15 @@ async function check({ routes, receiver, connection }: Consumer): Promise<void> 
           );
         });
       }
-      if (!transactional || transactional.mode === 'deferred') continue;
+      if (!transactional || (transactional.mode ?? 'broker') !== 'broker') continue;
       try {
         await connection.requireTransactions();
       } catch (cause) {
         if (!(cause instanceof UnsupportedError)) throw cause;
         throw new UnsupportedError(
           `${name} is @AmqpTransactional(), but ${cause.message.replace(/^The/, 'the')}. Use ` +
-            "@AmqpTransactional({ mode: 'deferred' }): it holds emits until the handler succeeds, at least once and not atomically",
+            "@AmqpTransactional({ mode: 'deferred' }): it holds emits until the handler succeeds, at least once and not atomically. " +
+            "Or use the mode 'database', which commits them with the handler's writes",
           { cause },
         );
       }

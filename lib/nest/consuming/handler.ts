@@ -12,7 +12,7 @@ import { notesIn, type Directive, type Note } from '../decorators/handler-metada
 import type { ErrorMatcher } from '../decorators/settlement.decorators.js';
 import { isMeantForCaller, validationDetailsOf } from '../errors/error-replies.js';
 import { CallerGoneError, MessageModified, MessageRejected, MessageReleased } from '../errors/outcome.errors.js';
-import type { TransactionOptions } from '../transactions/transaction-scope.js';
+import type { TransactionalOptions } from '../transactions/transaction-scope.js';
 import { deadLetterFor, modifyWith, outranks, reasonFor, RELEASE, type Verdict } from './verdict.js';
 
 const RETRY_DEFAULTS = { attempts: 3, delay: 100, factor: 2, inBrokerFrom: 10_000 };
@@ -61,7 +61,7 @@ export class Handler {
   readonly consumer: AmqpConsumerOptions;
   readonly retry: Required<RetryOptions>;
   readonly manual: ManualSettlementOptions | undefined;
-  readonly transactional: TransactionOptions | undefined;
+  readonly transactional: TransactionalOptions | undefined;
   private readonly hasOwnRetry: boolean;
   private readonly notes: readonly Note[];
 

@@ -24,7 +24,8 @@ export type Normalize = (pattern: unknown) => string;
 export class Intake {
   private readonly bySubject: Map<string, Route>;
   private readonly withWildcards: Route[];
-  private readonly isOrdered: boolean;
+  /** Whether a key or an id is taken from each payload when it arrives. */
+  private readonly readsAtOnce: boolean;
   private readonly hasRawRoute: boolean;
   /** Messages that take time to read, and all that came after them. */
   private reading = new Fifo<Job>();
@@ -36,7 +37,7 @@ export class Intake {
   ) {
     this.bySubject = new Map(routes.map((route) => [route.pattern, route]));
     this.withWildcards = routes.filter(({ pattern }) => hasWildcards(pattern));
-    this.isOrdered = routes.some(({ flow }) => flow.orderBy);
+    this.readsAtOnce = routes.some(({ flow, identity }) => flow.orderBy ?? identity?.needsPayload);
     this.hasRawRoute = routes.some(({ flow }) => flow.raw);
   }
 
@@ -47,7 +48,7 @@ export class Intake {
   take(job: Job): void {
     try {
       job.essentials = job.delivery.readEssentials();
-      const isSlowToRead = this.needsPacket(job) || (this.isOrdered && mayExpand(job));
+      const isSlowToRead = this.needsPacket(job) || (this.readsAtOnce && mayExpand(job));
       if (!isSlowToRead && this.reading.length === 0)
         return this.admit(job, this.routeFor(job, job.essentials.subject));
       this.reading.push(job);
@@ -151,11 +152,14 @@ export class Intake {
     return new UnknownSubjectError(`No handler takes ${what} on ${where}. It has handlers for ${known.join(', ')}`);
   }
 
-  private admit(job: Job, { flow: { orderBy } }: Route): void {
-    if (orderBy) {
+  private admit(job: Job, { flow: { orderBy }, identity }: Route): void {
+    if (orderBy ?? identity?.needsPayload) {
       const payload = job.hasPayload ? job.takePayload() : this.decode(job);
-      job.key = toKey(orderBy(payload, job.shownMessage ?? job.delivery.copyMessage()));
+      job.rowId = identity?.rowOf(job, payload);
+      if (orderBy) job.key = toKey(orderBy(payload, job.shownMessage ?? job.delivery.copyMessage()));
       job.keepPayload(payload);
+    } else if (identity) {
+      job.rowId = identity.rowOf(job, undefined);
     }
     // A payload that may be far larger than its message is not kept while that waits.
     if (mayExpand(job)) job.takePayload();

@@ -17,7 +17,7 @@ export type InvocationState = 'new' | 'not-begun' | 'running' | 'ended' | 'timed
 
 /** One call of one handler, until its promise or its Observable has ended or its time is up. */
 export class Invocation extends Expiring implements Handling {
-  readonly context: AmqpContext;
+  context: AmqpContext;
   state: InvocationState = 'new';
   failed = false;
   /** As it was thrown. */
@@ -29,6 +29,9 @@ export class Invocation extends Expiring implements Handling {
   chosen: Verdict | undefined = undefined;
   /** Where the handler listens or has subscribed, so that what it does when it is stopped stays in its transaction. */
   private ownContext: AsyncContext | undefined = undefined;
+  /** Told when its attempt loses its place although the handler has not ended. */
+  onAbandoned: (() => void) | undefined = undefined;
+  database: { transaction: unknown; jobs: ReadonlySet<Job> } | undefined = undefined;
   private listener: { onEnded(): void } | undefined = undefined;
   private controller: AbortController | undefined = undefined;
   private abortReason: unknown = undefined;
@@ -55,10 +58,18 @@ export class Invocation extends Expiring implements Handling {
     return this.controller.signal;
   }
 
+  /** Gives the handler its transaction and, of a batch, only the messages that are no duplicates. */
+  enterDatabase(transaction: unknown, jobs: readonly Job[]): void {
+    this.database = { transaction, jobs: new Set(jobs) };
+    if (this.batch && jobs.length < this.batch.length) this.context = new AmqpContext(jobs[0], this, jobs);
+  }
+
   /** Calls the handler. `host` gives several handlers of one event one request scope. */
   start(data: unknown, host: object | undefined, listener: { onEnded(): void }): void {
     const { callback, consumer } = this.handler;
     const call = callback as (...args: unknown[]) => Promise<unknown>;
+    const { batch, database } = this;
+    if (batch && database) data = (data as unknown[]).filter((_, index) => database.jobs.has(batch[index]));
     this.state = 'running';
     this.listener = listener;
     if (consumer.timeout !== undefined) this.link.connection.watchDeadline(this, consumer.timeout);

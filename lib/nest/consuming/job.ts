@@ -19,6 +19,8 @@ export interface PatternCounts {
   deadLettered: number;
   /** Given back to the broker, released or modified. */
   released: number;
+  /** In the mode `database`: messages that had been handled before. */
+  duplicates?: number;
 }
 
 export const noCounts = (): PatternCounts => ({
@@ -84,10 +86,11 @@ export interface JobOwner {
  * one returns whether it took place, which it does not if something else has moved the message on meanwhile.
  */
 export class Job {
-  /** The properties and the body, which the application never gets to see. Intake writes this, `route` and `key`. */
+  /** The properties and the body, which the application never gets to see. Intake writes this, `route`, `key` and `rowId`. */
   essentials: Message | undefined = undefined;
   route: Route | undefined = undefined;
   key: unknown = undefined;
+  rowId: string | undefined = undefined;
   /** Whether it may have ended a process, so that it runs in no batch with others. Quarantine writes it. */
   isSuspect = false;
   /** The attempts made in this process, and those that could not begin. */

@@ -7,7 +7,10 @@ import {
   type SendOptions,
 } from '../../client/index.js';
 import { fixMessage, roughSizeOf, type SendObserver } from '../../client/internal.js';
-import type { Message } from '../../codec/message.js';
+import { decodeMessage } from '../../codec/message-reader.js';
+import { encodeMessage } from '../../codec/message-writer.js';
+import type { Message, MessageId } from '../../codec/message.js';
+import { tryReading } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import { now, onNextTurn } from '../../timing/clock.js';
 import { INTERNAL_ERROR } from '../errors/error-replies.js';
@@ -113,6 +116,22 @@ export class Reply implements SendObserver {
     this.end(value);
   }
 
+  /** What is held, for a repeat of the request. A reply that cannot be had is stored as the error that its caller gets. */
+  toStored(): Buffer[] {
+    const encode = (messages: (Message | undefined)[]): Buffer[] =>
+      messages.flatMap((message) => (message ? encodeMessage(message, this.link.runtime.options) : []));
+    const whole = this.failure ? undefined : tryReading(() => encode([...(this.held ?? []), this.last]));
+    return whole ?? encode([this.encodeError(INTERNAL_ERROR)]);
+  }
+
+  /** Answers with what an earlier run has stored. That is nothing if it had no caller. */
+  repeat(stored: readonly Buffer[]): void {
+    const { correlationId } = this;
+    this.held = stored.map((bytes) => ({ ...decodeMessage(bytes), correlationId }));
+    this.last = this.held.pop();
+    if (!this.last) this.end(undefined);
+  }
+
   /** Sends what has not left yet, and says how that ended once the broker has answered for all of it. */
   send(onSent: (failure: ReplyFailure | undefined) => void): void {
     if (this.isSuperseded || (this.hasBegun && this.job.state === 'lost')) return onSent(undefined);
@@ -132,6 +151,11 @@ export class Reply implements SendObserver {
     // This may end the handler, and so lead to `send`.
     this.noteFailure(error);
     if (wasSending && this.unconfirmed === 0) this.sendLast();
+  }
+
+  private get correlationId(): MessageId | undefined {
+    const { essentials, delivery } = this.job;
+    return essentials!.correlationId ?? essentials!.messageId ?? delivery.readMessageId();
   }
 
   private sendLast(): void {
@@ -233,8 +257,7 @@ export class Reply implements SendObserver {
 
   private encode(packet: Packet, field: 'response' | 'err', mustBeFixed: boolean): Message {
     const { runtime, hasEnvelope } = this.link;
-    const { essentials, delivery } = this.job;
-    const correlationId = essentials!.correlationId ?? essentials!.messageId ?? delivery.readMessageId();
+    const { correlationId } = this;
     const message = toReplyMessage(runtime, packet, field, { correlationId, hasEnvelope });
     return mustBeFixed ? fixMessage(message, runtime.options) : message;
   }

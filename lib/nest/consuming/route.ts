@@ -12,6 +12,8 @@ import { toDeadLetterPolicy, type DeadLetterPolicy } from './dead-lettering.js';
 import type { Handler } from './handler.js';
 import type { Invocation } from './invocation.js';
 import { noCounts, type Job } from './job.js';
+import { MessageIdentity } from './message-identity.js';
+import { oncePerMessage } from './once-per-message.js';
 import { RateLimit } from './rate-limit.js';
 import { StreamAttempts } from './returning-messages.js';
 import { Scheduler } from './scheduler.js';
@@ -52,6 +54,8 @@ export class Route implements BreakerOwner {
   readonly adaptivePrefetch: AdaptivePrefetch | undefined;
   /** Observables that have outlasted their link and lost their place. Shutdown still has to stop them. */
   readonly abandoned = new Set<Attempt>();
+  /** In the mode `database`. */
+  readonly identity: MessageIdentity | undefined;
   readonly streamAttempts = new StreamAttempts();
   /** Whether it is one handler, for one message, with nothing around it. */
   readonly isPlain: boolean;
@@ -96,12 +100,14 @@ export class Route implements BreakerOwner {
       batch: flow.batch,
       prepare: (jobs) => this.prepare(jobs),
     });
+    this.identity = MessageIdentity.of(handlers[0], pattern, this.place, runtime);
+    if (this.identity) this.counts.duplicates = 0;
     const { instrumentation } = runtime.options;
     this.wrappers = [
       (hooks.onStart ?? hooks.onEnd) && withProcessingHooks(hooks),
       instrumentation && withInstrumentation(instrumentation, this.place),
       // A transactional handler is the only one of its pattern.
-      handlers[0].transactional && withTransaction,
+      handlers[0].transactional && (this.identity ? oncePerMessage : withTransaction),
     ].filter((wrapper) => wrapper !== undefined);
     this.isPlain = handlers.length === 1 && !flow.batch && this.wrappers.length === 0;
   }

@@ -4,7 +4,7 @@ import type { Message } from '../../codec/message.js';
 import { MAX_DELAY } from '../../timing/clock.js';
 import { FLOW_RULES, RETRY_RULES, type DeadLetterOption, type RetryOptions } from '../amqp.options.js';
 import type { BreakerOptions } from '../breaker.options.js';
-import type { TransactionOptions } from '../transactions/transaction-scope.js';
+import type { TransactionalOptions, TransactionOptions } from '../transactions/transaction-scope.js';
 import { handlerDecorator, type HandlerDecorator } from './handler-metadata.js';
 
 /** How a handler takes its messages. */
@@ -54,7 +54,7 @@ const CONSUMER_RULES: Rules<AmqpConsumerOptions> = {
   rateLimit: shape({ count: integer(1), per: integer(1, MAX_DELAY) }),
   raw: flag,
 };
-export const TRANSACTION_RULES: Rules<TransactionOptions> = { mode: oneOf('broker', 'deferred') };
+export const TRANSACTION_RULES: Rules<TransactionOptions> = { mode: oneOf('broker', 'deferred', 'database') };
 
 /** Sets how a handler, or each handler of a controller, takes its messages. */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- as above
@@ -85,7 +85,8 @@ export function ManualSettlement(options: ManualSettlementOptions = {}): Handler
 }
 
 /** Commits the incoming message, every `emit` made during the handler and its reply together, or none of them. */
-export function AmqpTransactional(options: TransactionOptions = {}): HandlerDecorator {
-  checkOptions(options, TRANSACTION_RULES, '@AmqpTransactional');
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- as above
+export function AmqpTransactional<Data = any>(options: TransactionalOptions<Data> = {}): HandlerDecorator {
+  checkOptions(options, { ...TRANSACTION_RULES, idOf: callback }, '@AmqpTransactional');
   return handlerDecorator('@AmqpTransactional', { transactional: options });
 }

@@ -2,7 +2,7 @@ import { PATTERN_EXTRAS_METADATA, PATTERN_HANDLER_METADATA } from '@nestjs/micro
 import type { RetryOptions } from '../amqp.options.js';
 import type { Verdict } from '../consuming/verdict.js';
 import type { Contract } from '../contracts/contract.js';
-import type { TransactionOptions } from '../transactions/transaction-scope.js';
+import type { TransactionalOptions } from '../transactions/transaction-scope.js';
 import type { AmqpConsumerOptions, ManualSettlementOptions } from './consumer.decorators.js';
 import type { ErrorMatcher } from './settlement.decorators.js';
 
@@ -15,7 +15,7 @@ export interface Directive {
   consumer?: AmqpConsumerOptions;
   retry?: RetryOptions;
   manual?: ManualSettlementOptions;
-  transactional?: TransactionOptions;
+  transactional?: TransactionalOptions;
   on?: { matchers: ErrorMatcher[]; verdictFor(error: unknown): Verdict };
 }
 

@@ -44,6 +44,9 @@ export class ConsumerStalledError extends AmqpError {}
 /** No handler takes a message's subject. */
 export class UnknownSubjectError extends AmqpError {}
 
+/** A message for a handler in the mode `database` has no id, so it cannot be told from a duplicate. */
+export class MissingMessageIdError extends AmqpError {}
+
 /** A handler with `@ManualSettlement` has not settled its message in time. */
 export class MessageNotSettledError extends AmqpError {}
 
@@ -57,5 +60,6 @@ registerErrors({
   RequestExpiredError,
   ConsumerStalledError,
   UnknownSubjectError,
+  MissingMessageIdError,
   MessageNotSettledError,
 });

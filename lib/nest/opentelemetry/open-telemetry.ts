@@ -14,6 +14,7 @@ import { reasonOf, tryReading } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import { now } from '../../timing/clock.js';
 import type { AmqpInstrumentation, AmqpOperation } from '../amqp.instrumentation.js';
+import { observeDatabase } from './database-gauges.js';
 
 const SCOPE = 'nestjs-amqp10';
 const SYSTEMS: Record<string, string> = {
@@ -107,6 +108,8 @@ export function openTelemetry({ tracerProvider, meterProvider }: OpenTelemetryOp
       const end = measure('send', operation, span);
       return (error) => end(error === undefined ? undefined : { error });
     },
+
+    onDatabase: (connection, read) => observeDatabase((meterProvider ?? metrics).getMeter(SCOPE), connection, read),
 
     async onProcess(operation, run) {
       const parent = operation.batch ? ROOT_CONTEXT : contextOf(operation.message);

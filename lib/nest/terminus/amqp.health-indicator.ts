@@ -1,5 +1,6 @@
 import { Inject, Injectable } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
+import type { DatabaseHealth } from '../../database/message-store.js';
 import { finishesWithin } from '../../timing/waiting.js';
 import type { AmqpServer } from '../amqp.server.js';
 import { getAmqpServerToken } from '../amqp.tokens.js';
@@ -9,7 +10,7 @@ const FIRST_CONNECT_WAIT = 1000;
 /** A result in the form that `HealthCheckService.check` of @nestjs/terminus takes. */
 export type AmqpHealthResult = Record<
   string,
-  { status: 'up' | 'down'; connection: string; message?: string; detached?: string[] }
+  { status: 'up' | 'down'; connection: string; message?: string; detached?: string[]; database?: DatabaseHealth }
 >;
 
 /** Reports a connection of AmqpModule as up only while it is open, every consumer's link is attached, and none has stalled. */
@@ -25,11 +26,11 @@ export class AmqpHealthIndicator {
     if (!runtime.current?.hasConnected) {
       await finishesWithin((async () => runtime.connection.whenUp())(), { timeout: FIRST_CONNECT_WAIT });
     }
-    const { ready, connection, error, consumers } = server.health();
-    if (ready) return { [key]: { status: 'up', connection } };
+    const { ready, connection, error, consumers, database } = server.health();
+    if (ready) return { [key]: { status: 'up', connection, ...(database && { database }) } };
     const detached = Object.keys(consumers).filter((pattern) => consumers[pattern].state !== 'open');
     const message =
       error ?? Object.values(consumers).find((consumer) => consumer.error)?.error ?? 'The server is not listening';
-    return { [key]: { status: 'down', connection, message, detached } };
+    return { [key]: { status: 'down', connection, message, detached, ...(database && { database }) } };
   }
 }

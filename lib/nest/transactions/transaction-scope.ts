@@ -1,5 +1,6 @@
 import { TransactionError, TransactionRolledBackError, type Delivery } from '../../client/index.js';
 import type { SendObserver } from '../../client/internal.js';
+import type { Message, MessageId } from '../../codec/message.js';
 import { reasonOf } from '../../codec/printable.js';
 import { afterMicrotasks } from '../../timing/clock.js';
 import { finishesWithin, ignore } from '../../timing/waiting.js';
@@ -12,9 +13,17 @@ import { insideTransaction } from './current-transaction.js';
 export interface TransactionOptions {
   /**
    * `broker` uses an AMQP transaction. `deferred` works on any broker: emits are held until the work succeeds, then
-   * sent and confirmed. That is at least once, not atomic. Default: `broker`.
+   * sent and confirmed. That is at least once, not atomic. `database` works on any broker too: the emits commit with the
+   * work's writes to the option `database`, and a message is handled once. Default: `broker`.
    */
-  mode?: 'broker' | 'deferred';
+  mode?: 'broker' | 'deferred' | 'database';
+}
+
+/** Options of `@AmqpTransactional`. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- so that `(order) => order.id` needs no annotation
+export interface TransactionalOptions<Data = any> extends TransactionOptions {
+  /** In the mode `database`: what tells a message from a duplicate. Default: its `messageId`. */
+  idOf?: (data: Data, message: Message) => MessageId | null | undefined;
 }
 
 /** An event that is emitted in a transaction. */
@@ -77,6 +86,13 @@ export abstract class TransactionScope {
     } finally {
       this.joined.delete(ended);
     }
+  }
+
+  /** The database transaction that nested work of this runtime joins. Throws if there is none. */
+  databaseTransactionFor(_runtime: AmqpRuntime): unknown {
+    throw new TransactionError(
+      "A transaction in the mode 'database' cannot be part of one in another mode, or of another connection. Give the outer one that mode, or use client.outsideTransaction()",
+    );
   }
 
   /** Makes the commit fail. Returns false if it is too late for that. */

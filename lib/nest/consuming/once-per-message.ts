@@ -1,0 +1,82 @@
+import { setMaxListeners } from 'node:events';
+import { DatabaseError } from '../../database/errors.js';
+import type { Effects, Handled } from '../../database/message-store.js';
+import type { RowId } from '../../database/table/row-id.js';
+import { turns } from '../../timing/turns.js';
+import { ignore } from '../../timing/waiting.js';
+import { DatabaseScope } from '../transactions/database-scope.js';
+import type { Invocation } from './invocation.js';
+import type { Job } from './job.js';
+import type { Wrapper } from './wrappers.js';
+
+/** After this many cuts and conflicts during its handler, a message is taken to be their cause, and they spend attempts. */
+const MAX_FREE_FAULTS = 100;
+
+const faultsDuringHandler = new WeakMap<Job, number>();
+
+/** The mode `database`: runs the handler for the messages that have no row, and sends what their rows hold. */
+export const oncePerMessage: Wrapper = async (invocation, next) => {
+  const { link, job, batch = [job], handler, signal } = invocation;
+  let handled: Handled;
+  let ran: readonly Job[] = [];
+
+  const work = async (transaction: unknown, fresh: ReadonlySet<RowId>): Promise<Effects> => {
+    // A batch may hold one message twice.
+    const unseen = new Set(fresh);
+    ran = batch.filter(({ rowId }) => unseen.delete(rowId!));
+    const scope = new DatabaseScope(link.runtime, transaction);
+    await scope.run(async () => {
+      await turns.wait();
+      rollback.throwIfAborted();
+      invocation.enterDatabase(transaction, ran);
+      await next();
+      if (invocation.failed) throw invocation.error;
+      for (const each of batch) each.commit();
+    });
+    return { outputs: scope.takeOutputs(), replies: invocation.reply?.toStored() };
+  };
+
+  const rollback = rollbackSignalOf(invocation);
+  try {
+    const store = await link.runtime.database!.open();
+    const options = { signal: rollback, timeout: handler.consumer.timeout, faults: job.falseStarts };
+    handled = await store.handleOnce(
+      batch.map(({ rowId }) => rowId!),
+      work,
+      options,
+    );
+    if (handled.storedReplies) invocation.reply?.repeat(handled.storedReplies);
+  } catch (error) {
+    return fail(invocation, error, rollback);
+  }
+  if (ran.length < batch.length) job.counts.duplicates = (job.counts.duplicates ?? 0) + batch.length - ran.length;
+  for (const each of batch) each.commit();
+  setMaxListeners(0, signal);
+  // The signal fires only when the link has ended. The message then comes again, and goes on from its row.
+  await handled.deliver({ inOrder: job.key !== undefined, signal }).catch(ignore);
+};
+
+/** A handler whose link is lost may go on and commit, as long as it keeps its place. One that has not begun need not. */
+function rollbackSignalOf(invocation: Invocation): AbortSignal {
+  const controller = new AbortController();
+  const { signal } = invocation;
+  const onAbort = (): void => {
+    if (invocation.state === 'new' || invocation.state === 'timed-out') controller.abort(signal.reason);
+  };
+  invocation.onAbandoned = () => controller.abort(signal.reason);
+  if (signal.aborted) onAbort();
+  else signal.addEventListener('abort', onAbort);
+  return controller.signal;
+}
+
+function fail(invocation: Invocation, error: unknown, rollback: AbortSignal): void {
+  const { job, state } = invocation;
+  const isFault = error instanceof DatabaseError;
+  if (state === 'new' && (isFault || rollback.aborted)) return invocation.failToBegin(error);
+  // A streamed body has been read, and is had again only by another delivery.
+  if (!isFault || state === 'timed-out' || job.delivery.isStreamed) return invocation.failWith(error);
+  const faults = (faultsDuringHandler.get(job) ?? 0) + 1;
+  faultsDuringHandler.set(job, faults);
+  if (faults > MAX_FREE_FAULTS) invocation.failWith(error);
+  else invocation.failToBegin(error);
+}
