@@ -1,3 +1,4 @@
+import { now } from '../../timing/clock.js';
 import type { Selector } from './selector.js';
 import type { StoredMessage } from './stored-message.js';
 
@@ -56,15 +57,15 @@ export class Queue {
   }
 
   expire(): void {
-    const now = Date.now();
-    for (const stored of this) if (stored.expiresAt <= now) this.onExpired(this.remove(stored));
+    const time = now();
+    for (const stored of this) if (stored.expiresAt <= time) this.onExpired(this.remove(stored));
   }
 
   dispatch(): void {
     for (const stored of this) {
       const ready = [...this.consumers].filter((consumer) => consumer.isReady);
       if (ready.length === 0) return;
-      if (stored.expiresAt <= Date.now()) {
+      if (stored.expiresAt <= now()) {
         this.onExpired(this.remove(stored));
         continue;
       }

@@ -12,7 +12,7 @@ import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import type { Outcome } from '../../frames/performatives.js';
-import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
+import { now, startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { Queue } from './queue.js';
 import type { Selector } from './selector.js';
 import { StoredMessage } from './stored-message.js';
@@ -74,12 +74,12 @@ export class Store extends EventEmitter {
   }
 
   enqueue(queue: Queue, stored: StoredMessage): void {
-    const wait = stored.availableAt - Date.now();
+    const wait = Math.ceil(stored.availableAt - now());
     if (wait > 0) return this.after(wait, () => this.enqueue(queue, stored));
     this.log(
       `${quoted(queue.name)} <- ${stored.payload.length} bytes, subject ${quoted(stored.message.subject ?? '')}`,
     );
-    if (stored.expiresAt !== Infinity) this.after(stored.expiresAt - Date.now() + 1, () => queue.expire());
+    if (stored.expiresAt !== Infinity) this.after(Math.ceil(stored.expiresAt - now()) + 1, () => queue.expire());
     const history = this.history.get(queue.name) ?? [];
     if (history.push(stored.message) > HISTORY_LENGTH) history.shift();
     if (this.queues.has(queue.name)) this.history.set(queue.name, history);

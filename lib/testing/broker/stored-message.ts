@@ -2,12 +2,15 @@ import { decodeMessage } from '../../codec/message-reader.js';
 import { encodeMessage } from '../../codec/message-writer.js';
 import type { Message } from '../../codec/message.js';
 import { mergeEntries } from '../../codec/typing.js';
+import { now } from '../../timing/clock.js';
 
 const DEFAULT_PRIORITY = 4;
 
 /** A message in a queue. Bytes that are no valid message are kept and passed on as they are. */
 export class StoredMessage {
   message: Message = {};
+  /** Both are on the package's own clock, since fake timers hold the date still. */
+  readonly availableAt: number;
   readonly expiresAt: number;
   /** Its place among the messages of its queue, which it keeps when it is given back. */
   sequence = 0;
@@ -23,12 +26,10 @@ export class StoredMessage {
     } catch {
       this.isReadable = false;
     }
-    const { ttl } = this.message;
-    this.expiresAt = ttl === undefined ? Infinity : Math.max(Date.now(), this.availableAt) + ttl;
-  }
-
-  get availableAt(): number {
-    return Number(this.message.messageAnnotations?.['x-opt-delivery-time'] ?? 0) || 0;
+    const { ttl, messageAnnotations } = this.message;
+    const deliveryTime = Number(messageAnnotations?.['x-opt-delivery-time'] ?? 0) || 0;
+    this.availableAt = now() + Math.max(0, deliveryTime - Date.now());
+    this.expiresAt = ttl === undefined ? Infinity : this.availableAt + ttl;
   }
 
   /** Whether it is handed out before `other`. */
