@@ -1,8 +1,17 @@
-import { Controller, UsePipes, ValidationPipe } from '@nestjs/common';
-import { Ctx, EventPattern, MessagePattern, Payload } from '@nestjs/microservices';
-import { AmqpClientProxy, AmqpContext, AmqpTransactional, InjectAmqpClient, RejectOn, Retry } from 'nestjs-amqp10';
+import { Controller } from '@nestjs/common';
+import { Ctx, Payload } from '@nestjs/microservices';
+import {
+  AmqpClientProxy,
+  AmqpContext,
+  AmqpTransactional,
+  Handle,
+  InjectAmqpClient,
+  RejectOn,
+  Retry,
+} from 'nestjs-amqp10';
 import { from, type Observable } from 'rxjs';
 import { OrderDto } from './order.dto.js';
+import { OrderCreated, OrderPaid, OrderPick, OrderReserved, OrderShip, OrderTotal } from './orders.contracts.js';
 
 class UnknownProductError extends Error {}
 
@@ -10,35 +19,33 @@ class UnknownProductError extends Error {}
 const mode = process.env.AMQP_URL ? 'deferred' : 'broker';
 
 @Controller()
-@UsePipes(new ValidationPipe())
 export class OrdersController {
   constructor(@InjectAmqpClient() private readonly client: AmqpClientProxy) {}
 
-  @MessagePattern('orders.total')
+  @Handle(OrderTotal)
   total(@Payload() order: OrderDto): number {
     return order.lines.reduce((sum, { quantity, cents }) => sum + quantity * cents, 0);
   }
 
-  @MessagePattern('orders.pick')
+  @Handle(OrderPick)
   pick(@Payload() order: OrderDto): Observable<string> {
     return from(order.lines.map(({ quantity, sku }) => `${quantity} x ${sku}`));
   }
 
-  // Without <string>, Nest 12's types refuse a typed @Ctx() parameter on any transport.
-  @EventPattern<string>('orders.created')
+  @Handle(OrderCreated)
   @Retry({ attempts: 3, delay: 50 })
   @RejectOn(UnknownProductError)
   created(@Payload() order: OrderDto, @Ctx() context: AmqpContext): void {
     if (order.lines.some(({ sku }) => sku === 'unicorn')) throw new UnknownProductError('We do not sell unicorns');
     if (context.getAttempt() === 1) throw new Error('The stock service is busy');
     console.log(`  service: reserved stock for ${order.id} on attempt ${context.getAttempt()}`);
-    this.client.emit('orders.reserved', { id: order.id });
+    this.client.emit(OrderReserved, { id: order.id });
   }
 
-  @EventPattern<string>('orders.paid')
+  @Handle(OrderPaid)
   @AmqpTransactional({ mode })
   paid(@Payload() order: OrderDto, @Ctx() context: AmqpContext): void {
-    this.client.emit('orders.ship', { id: order.id, attempt: context.getAttempt() });
+    this.client.emit(OrderShip, { id: order.id, attempt: context.getAttempt() });
     if (context.getAttempt() === 1) throw new Error('The ledger is busy, so that emit is rolled back');
   }
 }

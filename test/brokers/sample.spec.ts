@@ -7,7 +7,8 @@ test('the sample runs on the broker at AMQP_URL', async () => {
   for (const line of [
     'total is 2100',
     'pick 1 x cup',
-    'refused: id should not be empty',
+    'breaks its contract: lines: should not be empty',
+    'refused: id: should not be empty',
     'on attempt 2',
     'dlq has {"id":"order-2"',
     'ship has {"id":"order-1","attempt":2}',
