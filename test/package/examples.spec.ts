@@ -29,6 +29,7 @@ const IMPLIED_OBJECTS = `
   declare class OrdersController {}
   declare class InvalidOrderError extends Error {}
   declare function save(value: unknown): Promise<void>;
+  declare function test(title: string, run: () => unknown): void;
   declare function expect(value: unknown): any;`;
 
 function withImports(example: string) {
