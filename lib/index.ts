@@ -63,6 +63,7 @@ export {
   LinkError,
   LinkRedirectError,
   MessageAlreadySettledError,
+  MessageKeepsReturningError,
   MessageTooLargeError,
   ProtocolError,
   SendBufferFullError,

@@ -86,7 +86,7 @@ export class Redrive {
     const plan = await dialect.source(address);
     const inlet = to === undefined ? await dialect.findInlet(address, plan) : toNodeAddress(to, 'The option to');
     const origin = from === undefined ? plan.deadLetters : toNodeAddress(from, 'The option from');
-    if (origin && inlet) return new Redrive(dialect, dialect.deadLetterAddress(origin), inlet);
+    if (origin && inlet) return new Redrive(dialect, origin, inlet);
     const fix = inlet
       ? 'Name their queue with the option from'
       : 'No address leads there alone: name one with the option to';

@@ -1,3 +1,4 @@
+import { Logger } from '@nestjs/common';
 import { ClientProxy, type ReadPacket, type WritePacket } from '@nestjs/microservices';
 import { lastValueFrom, Observable, throwError } from 'rxjs';
 import {
@@ -9,7 +10,7 @@ import {
   type RedriveOptions,
 } from '../client/index.js';
 import { checkOptions, fixMessage, toNodeAddress, type SendObserver } from '../client/internal.js';
-import { quoted } from '../codec/printable.js';
+import { quoted, tryReading } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
 import { inPresentContext } from '../timing/async-context.js';
 import { budget, finishesWithin, type WaitOptions } from '../timing/waiting.js';
@@ -53,6 +54,7 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   private readonly runtime: AmqpRuntime;
   private readonly gate: SendGate;
   private requester: Requester | undefined = undefined;
+  private unmatchedReplies = 0;
 
   constructor(options: AmqpOptions);
   /** @internal */
@@ -200,6 +202,11 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     return redriveDeadLetters(this.runtime.connection, this.addressOf(patternOrAddress), options);
   }
 
+  /** Counts since the start. A reply is unmatched if its caller has left, or if its correlation id is not a request's. */
+  stats(): { unmatchedReplies: number } {
+    return { unmatchedReplies: this.unmatchedReplies };
+  }
+
   /** @internal */
   async closeWithin({ timeout = 0 }: WaitOptions): Promise<void> {
     const timeLeft = budget(timeout);
@@ -235,7 +242,7 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   private usableRequester(): Requester {
     const { connection } = this.runtime;
     if (!this.requester?.isUsable || this.requester.connection !== connection) {
-      this.requester = new Requester(this.runtime, connection);
+      this.requester = new Requester(this.runtime, connection, (id) => this.onUnmatchedReply(id));
     }
     return this.requester;
   }
@@ -253,6 +260,12 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     const hasIdInBody = (): boolean =>
       options.serializer !== undefined || addresses.placeOf(this.nameOf(pattern, data)).hasEnvelope;
     return new FixedRequest(encode, hasIdInBody);
+  }
+
+  private onUnmatchedReply(correlationId: string | undefined): void {
+    this.unmatchedReplies++;
+    const which = correlationId === undefined ? 'without a correlation id' : `to ${quoted(correlationId)}`;
+    tryReading(() => Logger.debug(`A reply ${which} matches no open request, and is dropped`, 'AmqpTransport'));
   }
 
   private nameOf(pattern: unknown, data: unknown): string {

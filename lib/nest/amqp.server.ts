@@ -52,6 +52,8 @@ export interface AmqpHealth {
   ready: boolean;
   connection: ConnectionState | 'idle';
   error?: string;
+  /** Why the broker takes no message, during an alarm of RabbitMQ. Consumers go on, so `ready` does not change. */
+  blocked?: string;
   consumers: Record<
     string,
     { state: LinkState; paused: boolean; stalled?: boolean; breaker?: BreakerState; error?: string }
@@ -193,6 +195,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       ready: connection?.state === 'connected' && isConsuming && this.isAppReady,
       connection: connection?.state ?? 'idle',
       error: connection?.error?.message,
+      ...(connection?.blockage && { blocked: connection.blockage }),
       ...(this.runtime.database && { database: this.runtime.database.health }),
       consumers: this.mapPatterns(({ pattern, breaker }, consumer) => {
         const { state, error } = consumer.receiver;

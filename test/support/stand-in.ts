@@ -25,8 +25,8 @@ export const OPENS = {
 export interface Habits {
   /** Returns an error to refuse a link with. */
   refuses?(attach: any): { condition: string; description?: string } | undefined | false;
-  /** Answers a request to a node, or ends its session with the `error`. */
-  answers?(request: Message): Message | { error: object };
+  /** Answers a request to a node, if at all, or ends its session with the `error`. */
+  answers?(request: Message): Message | { error: object } | void;
   /** Sees each other message. It may deliver one, and may return an outcome other than accepted. */
   onMessage?(address: string, message: Message): object | void;
 }
@@ -69,6 +69,7 @@ export async function startStandIn(open: object, habits: Habits = {}) {
         return delivery.update(habits.onMessage?.(address, message) ?? { kind: 'accepted' });
       }
       const answer = habits.answers!(message);
+      if (!answer) return;
       if ('error' in answer) return link.session.end(answer.error);
       const replies = sources.items.findLast((source) => source.link.session === link.session)!;
       replies.put({ correlationId: message.messageId, ...answer });

@@ -3,8 +3,10 @@ import { RpcException } from '@nestjs/microservices';
 import { concat, EMPTY, firstValueFrom, from, of, Subject, throwError } from 'rxjs';
 import { AmqpRecordBuilder, Retry, TimeoutError, Uuid } from '../../lib/index.js';
 import { all, done, onEvent, onRequest, startApp, startClient } from '../support/app.js';
-import { brokerUrl, dataOf, json, open, put, take, takeAll, unique } from '../support/broker.js';
+import { brokerUrl, dataOf, habitsUnderTest, json, open, put, take, takeAll, unique } from '../support/broker.js';
 import { deferred, failureOf, Log, range } from '../support/events.js';
+
+const habits = await habitsUnderTest();
 
 async function serve(handle, ...decorators) {
   const [url, pattern] = [await brokerUrl(), unique()];
@@ -176,27 +178,52 @@ test("a foreign responder's plain reply is a whole answer", async () => {
   expect(await answer).toEqual([{ total: 3 }]);
 });
 
+test.each(['ID:', 'ID:AMQP_NO_PREFIX:'])("a JMS responder's reply, to %s and the id, is the answer", async (prefix) => {
+  const [url, pattern] = [await brokerUrl(), unique()];
+  const answer = done(startClient(url).send(pattern, 1));
+  const [{ replyTo, messageId }] = await take(url, pattern);
+  await (await (await open(url)).openSender(replyTo!)).send(json(2, { correlationId: prefix + messageId }));
+  expect(await answer).toBe(2);
+});
+
+test('a reply that matches no request is counted', async () => {
+  const [url, pattern] = [await brokerUrl(), unique()];
+  const client = startClient(url);
+  const answer = done(client.send(pattern, 1));
+  const [{ replyTo, messageId }] = await take(url, pattern);
+  const sender = await (await open(url)).openSender(replyTo!);
+  for (const correlationId of ['nobody', undefined, messageId]) await sender.send(json(2, { correlationId }));
+  await answer;
+  expect(client.stats()).toEqual({ unmatchedReplies: 2 });
+});
+
 test('wrong reply addresses, by the thousand, disturb nothing, rerun nothing and create nothing', async () => {
   const calls = new Log();
   const { client, pattern, url, errors, app } = await serve((data) => (calls.add(data), data));
   const gone = unique('gone');
   const odd = ['/exchanges/none/key', '/queues/%zz', '/nonsense', '/queues/a/b', 'x'.repeat(5000), 'line\nbreak', gone];
-  const addresses = [...odd, ...range(1500).map((n) => `/queues/${gone}.${n}`)];
+  const addresses = [
+    ...odd,
+    ...range(habits.obeysDeclare ? 1500 : 100).map((n) => habits.lostReplyAddress(`${gone}.${n}`)),
+  ];
   await put(url, pattern, ...addresses.map((replyTo, n) => json(n, { replyTo })));
   expect(await done(client.send(pattern, 'mine'))).toBe('mine');
-  await errors.count(addresses.length);
+  await calls.count(addresses.length + 1);
+  if (habits.refusesLostReplies) await errors.count(addresses.length - (habits.obeysDeclare ? 0 : odd.length));
   expect(errors.items.filter(({ scope }) => scope !== 'send')).toEqual([]);
   expect((client.unwrap() as any).openSenders.size).toBeLessThan(10);
   await app.close();
   expect(calls.items).toHaveLength(addresses.length + 1);
   expect(await takeAll(url, pattern)).toEqual([]);
+  if (!habits.obeysDeclare) return;
   await expect((await open(url, { declare: false })).openReceiver({ queue: gone })).rejects.toMatchObject({
     condition: 'amqp:not-found',
   });
 });
 
-test('a failed request whose caller is gone is dead-lettered', async () => {
-  const { pattern, url } = await serve(() => Promise.reject(new Error('no')));
-  await put(url, pattern, json('orphan', { replyTo: `/queues/${unique('gone')}` }));
+test('a failed request whose caller is gone is dead-lettered, if the broker says that it is gone', async () => {
+  const { pattern, url, errors } = await serve(() => Promise.reject(new Error('no')));
+  await put(url, pattern, json('orphan', { replyTo: habits.lostReplyAddress(unique('gone')) }));
+  if (!habits.refusesLostReplies) return expect(await errors.count(1)).toMatchObject([{ action: 'reply' }]);
   expect((await take(url, `${pattern}.dlq`)).map(dataOf)).toEqual(['orphan']);
 });

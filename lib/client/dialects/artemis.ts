@@ -45,7 +45,7 @@ export class ArtemisDialect extends Dialect {
 
   /** A raw address is multicast unless it exists as a queue, and drops what no subscription takes. */
   override deadLetterAddress(address: NodeAddress): NodeAddress {
-    return isQueue(address) || isTopic(address) ? address : { queue: address.address };
+    return isQueue(address) || isTopic(address) ? address : { queue: withoutOptions(address.address) };
   }
 
   protected override get hasTopicWildcards(): boolean {

@@ -5,6 +5,7 @@ import type { Outcome } from '../../frames/performatives.js';
 import { ignore } from '../../timing/waiting.js';
 import {
   deadLetterQueueOf,
+  isDeadLetterQueue,
   isQueue,
   isTopic,
   subscriptionQueueOf,
@@ -131,7 +132,7 @@ export class RabbitMqDialect extends Dialect {
   }
 
   protected override checkAddress(address: NodeAddress): void {
-    const name = isQueue(address) ? deadLetterQueueOf(address.queue) : isTopic(address) ? address.topic : '';
+    const name = longestNameFor(address);
     if (Buffer.byteLength(name) > MAX_NAME_BYTES) {
       throw new ConfigurationError(
         `${quoted(name)} is longer than RabbitMQ's ${MAX_NAME_BYTES} bytes. Map the pattern to a shorter name with the option addresses`,
@@ -201,7 +202,7 @@ export class RabbitMqDialect extends Dialect {
     };
     const learning = this.queues.ensure(address, mayDeclare).then(describe);
     if (await this.management.endsDespiteAlarm(learning)) return plan;
-    describe(undefined);
+    if (plan.isLog === undefined) describe(undefined);
     if (mayDeclare && !(await this.queues.exists(queue, 'receiver'))) await learning;
     learning.catch((error: AmqpError) => this.context.signal.aborted || this.context.report(error));
     return plan;
@@ -235,6 +236,12 @@ export class RabbitMqDialect extends Dialect {
 function delayedReturn(time: number, attempts: number): Outcome {
   const messageAnnotations = { 'x-opt-delivery-time': BigInt(Math.ceil(time)), [OutcomeAnnotation.attempts]: attempts };
   return { kind: 'modified', deliveryFailed: false, messageAnnotations };
+}
+
+function longestNameFor(address: NodeAddress): string {
+  if (isQueue(address)) return isDeadLetterQueue(address.queue) ? address.queue : deadLetterQueueOf(address.queue);
+  if (!isTopic(address)) return '';
+  return address.subscription === undefined ? address.topic : longestNameFor(subscriptionOf(address));
 }
 
 function subscriptionOf(address: TopicAddress): QueueAddress {

@@ -22,9 +22,11 @@ export async function checkBrokerSupport(consumer: Consumer): Promise<void> {
 async function check({ routes, receiver, connection }: Consumer): Promise<void> {
   const { broker } = receiver;
   const { inlet, isLog, retryOutcome } = receiver.sourcePlan!;
+  // A blocked broker has not yet said what its queue can do.
+  const canWait = retryOutcome ?? receiver.blockage ?? (inlet && broker.features.scheduling && !isLog);
   for (const { handlers, place } of routes) {
     for (const { name, waitsInBroker, transactional } of handlers) {
-      if (waitsInBroker && !retryOutcome && !(inlet && broker.features.scheduling && !isLog)) {
+      if (waitsInBroker && !canWait) {
         throw new UnsupportedError(
           `${name} has retry delays long enough to wait in the broker, which ${broker.name} cannot do for ` +
             `${describeAddress(place.address)}. Shorten them, or let them wait in this process with inBrokerFrom: Infinity`,

@@ -1,15 +1,24 @@
-import { UnsupportedError, type NodeAddress, type Outcome } from '../../client/index.js';
+import {
+  SendError,
+  UnsupportedError,
+  type Message,
+  type NodeAddress,
+  type Outcome,
+  type Receiver,
+  type SourcePlan,
+} from '../../client/index.js';
 import { ACCEPTED, backoff, deadLetterCopy, toNodeAddress } from '../../client/internal.js';
 import type { ErrorCondition } from '../../codec/errors.js';
 import { reasonOf, tryReading } from '../../codec/printable.js';
 import { encodeValues } from '../../codec/values.js';
+import { ignore } from '../../timing/waiting.js';
 import type { DeadLetterOption } from '../amqp.options.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
 import type { Job } from './job.js';
 
 export type DeadLetterPolicy = 'auto' | 'broker' | NodeAddress;
 
-const COPIED = { outcome: ACCEPTED };
+const ACCEPT = { outcome: ACCEPTED };
 
 export function toDeadLetterPolicy(option: DeadLetterOption = 'auto'): DeadLetterPolicy {
   return option === 'auto' || option === 'broker' ? (option as 'auto' | 'broker') : toNodeAddress(option, 'deadLetter');
@@ -19,108 +28,111 @@ export function toDeadLetterPolicy(option: DeadLetterOption = 'auto'): DeadLette
 export type DeadLetterEnd = { outcome: Outcome } | 'again';
 
 /**
- * Puts a message where it is kept, or finds the outcome that does. It holds the message while a copy fails: releasing
- * it would use up a delivery limit, after which a broker may drop it. Throws if it could only be dropped.
+ * Puts one message where it is kept, or finds the outcome that does. It holds the message while a copy fails: releasing
+ * it would use up a delivery limit, after which a broker may drop it.
  */
-export async function deadLetter(
-  link: ConsumerLink,
-  job: Job,
-  reason: ErrorCondition | undefined,
-  mayComeAgain: boolean,
-): Promise<DeadLetterEnd> {
-  const { delivery } = job;
-  const policy = job.route?.deadLetterPolicy ?? toDeadLetterPolicy(link.runtime.options.deadLetter);
-  const plan = link.receiver.sourcePlan!;
-  const rejection = { outcome: plan.isLog ? ACCEPTED : rejectionFor(reason) };
-  if (policy === 'broker' || (plan.keepsRejected === 'all' && (policy === 'auto' || !delivery.isCopyable))) {
-    return rejection;
+export class DeadLettering {
+  private readonly plan: SourcePlan;
+  private readonly policy: DeadLetterPolicy;
+
+  constructor(
+    private readonly link: ConsumerLink,
+    private readonly job: Job,
+    private readonly reason: ErrorCondition | undefined,
+  ) {
+    this.plan = link.receiver.sourcePlan!;
+    this.policy = job.route?.deadLetterPolicy ?? toDeadLetterPolicy(link.runtime.options.deadLetter);
   }
-  const route = policy === 'auto' ? await plan.operatorRoute?.(tryReading(() => delivery.message)) : undefined;
-  if (route === 'reject') return rejection;
-  const address = policy === 'auto' ? plan.deadLetters : link.receiver.physical!.dialect.deadLetterAddress(policy);
-  const keptByBroker = async (): Promise<DeadLetterEnd | undefined> => {
-    const outcome = await plan.keptRejection?.(reason);
-    return outcome ? { outcome } : plan.keepsRejected === 'durable' && isDurable(job) ? rejection : undefined;
-  };
-  if (delivery.isCopyable && address) {
-    return copyWhole(
-      link,
-      job,
-      [route, address],
-      reason,
-      policy === 'auto' && plan.keptRejection ? keptByBroker : undefined,
+
+  /** Throws if the message could only be dropped. */
+  async run(mayComeAgain: boolean): Promise<DeadLetterEnd> {
+    const { plan, policy } = this;
+    const { delivery } = this.job;
+    if (policy === 'broker' || (plan.keepsRejected === 'all' && (policy === 'auto' || !delivery.isCopyable))) {
+      return this.rejection;
+    }
+    const message = tryReading(() => delivery.message);
+    // A route that cannot be looked up is not known to keep anything.
+    const route = policy === 'auto' ? ((await plan.operatorRoute?.(message).catch(ignore)) ?? undefined) : undefined;
+    if (route === 'reject') return this.rejection;
+    const address = policy === 'auto' ? plan.deadLetters : this.dialect.deadLetterAddress(policy);
+    return delivery.isCopyable && address ? this.copyWhole(route, address) : this.withoutBody(address, mayComeAgain);
+  }
+
+  private get dialect(): NonNullable<Receiver['physical']>['dialect'] {
+    return this.link.receiver.physical!.dialect;
+  }
+
+  private get copy(): Message {
+    return this.dialect.prepareCopy(deadLetterCopy(this.job.delivery, this.reason));
+  }
+
+  /** A reason whose `info` cannot be encoded must not keep the message here. */
+  private get rejection(): DeadLetterEnd {
+    const { reason } = this;
+    const info = reason?.info && tryReading(() => (encodeValues([reason.info]), reason.info));
+    return this.plan.isLog
+      ? ACCEPT
+      : { outcome: { kind: 'rejected', error: reason && { ...reason, info: info || undefined } } };
+  }
+
+  /** The way out while no copy can be made, if the broker is known to keep the message. */
+  private async keptByBroker(): Promise<DeadLetterEnd | undefined> {
+    const outcome = await this.plan.keptRejection?.(this.reason).catch(ignore);
+    if (outcome) return { outcome };
+    const isDurable = tryReading(() => this.job.delivery.readHeader().durable) === true;
+    return this.plan.keepsRejected === 'durable' && isDurable ? this.rejection : undefined;
+  }
+
+  /** The operator's route gets the copy if it takes it. */
+  private async copyWhole(route: NodeAddress | undefined, address: NodeAddress): Promise<DeadLetterEnd> {
+    const { link, job, copy } = this;
+    const send = (to: NodeAddress): Promise<void> => link.connection.senderTo(to).sendAsItIs(copy);
+    const isTooLate = (): boolean => link.isStopping || job.delivery.isLost;
+    const duringAlarm = this.policy === 'auto' && this.dialect.blockage && (await this.keptByBroker());
+    if (duringAlarm) return duringAlarm;
+    for (let failures = 1; ; failures++) {
+      try {
+        await (route ? send(route).catch(() => send(address)) : send(address));
+        return ACCEPT;
+      } catch (error) {
+        // A queue that has refused the copy would refuse the broker's too, and that could drop it.
+        const wasRefused = error instanceof SendError && error.outcome !== undefined;
+        const instead = this.policy === 'auto' && !wasRefused && !job.delivery.isLost && (await this.keptByBroker());
+        if (instead) return instead;
+        if (isTooLate()) throw error;
+        const retryIn = backoff(failures, 500, 60_000);
+        reportOn(link, job, { error, scope: 'settlement', action: 'retry', retryIn });
+        await job.wait(retryIn);
+        if (isTooLate()) throw error;
+      }
+    }
+  }
+
+  private async withoutBody(address: NodeAddress | undefined, mayComeAgain: boolean): Promise<DeadLetterEnd> {
+    const { delivery } = this.job;
+    // Where the broker's own route leads to the dead-letter queue, it spares a streamed body the way there and back.
+    const shortCut = this.plan.keptRejection && (await this.keptByBroker());
+    if (shortCut) return shortCut;
+    if (!address) return this.lastResort('it has no dead-letter queue. Set deadLetter to an address');
+    if (delivery.streamed?.isUntouched) {
+      const sent = this.link.connection.senderTo(address).sendStreamAsItIs(this.copy, delivery.stream);
+      return sent.then(
+        () => ACCEPT,
+        (cause: unknown) => this.lastResort(`its copy failed: ${reasonOf(cause)}. Mend that`, cause),
+      );
+    }
+    if (delivery.isStreamed && mayComeAgain && !this.plan.isLog) return 'again';
+    const fix = delivery.isStreamed ? 'Give it a message id' : 'Raise maxMessageSize';
+    return this.lastResort(`its body is not at hand to copy. ${fix}, give the queue a dead-letter route`);
+  }
+
+  private async lastResort(problem: string, cause?: unknown): Promise<DeadLetterEnd> {
+    const end = await this.keptByBroker();
+    if (end) return end;
+    throw new UnsupportedError(
+      `A message ${this.link.receiver.label} cannot be dead-lettered: the broker might drop it, and ${problem}, or set deadLetter to 'broker'`,
+      { cause },
     );
   }
-  // Where the broker's own route leads to the dead-letter queue, it spares a streamed body the way there and back.
-  const shortCut = plan.keptRejection && (await keptByBroker());
-  if (shortCut) return shortCut;
-  let cause: unknown;
-  if (address && delivery.streamed?.isUntouched) {
-    try {
-      return await copyStream(link, job, address, reason);
-    } catch (error) {
-      cause = error;
-    }
-  } else if (address && delivery.isStreamed && mayComeAgain && !plan.isLog) return 'again';
-  const lastResort = await keptByBroker();
-  if (lastResort) return lastResort;
-  let problem =
-    'its body is not at hand to copy. Raise maxMessageSize if it is too large, give the queue a dead-letter route';
-  if (cause !== undefined) problem = `its copy failed (${reasonOf(cause)}). Restart the application to try again`;
-  if (!address) problem = 'it has no dead-letter queue. Set deadLetter to an address';
-  throw new UnsupportedError(
-    `A message ${link.receiver.label} cannot be dead-lettered: the broker might drop it, and ${problem}, or set deadLetter to 'broker'`,
-    { cause },
-  );
-}
-
-function isDurable({ delivery }: Job): boolean {
-  return tryReading(() => delivery.readHeader().durable) === true;
-}
-
-/** A reason whose `info` cannot be encoded must not keep the message here. */
-function rejectionFor(reason: ErrorCondition | undefined): Outcome {
-  const info = reason?.info && tryReading(() => (encodeValues([reason.info]), reason.info));
-  return { kind: 'rejected', error: reason && { ...reason, info: info || undefined } };
-}
-
-/** The operator's route gets the copy if it takes it. `keptByBroker` is the way out while no copy can be made. */
-async function copyWhole(
-  link: ConsumerLink,
-  job: Job,
-  [route, address]: [NodeAddress | undefined, NodeAddress],
-  reason: ErrorCondition | undefined,
-  keptByBroker: (() => Promise<DeadLetterEnd | undefined>) | undefined,
-): Promise<DeadLetterEnd> {
-  const { dialect } = link.receiver.physical!;
-  const copy = dialect.prepareCopy(deadLetterCopy(job.delivery, reason));
-  const send = (to: NodeAddress): Promise<void> => link.connection.senderTo(to).sendAsItIs(copy);
-  const isTooLate = (): boolean => link.isStopping || job.delivery.isLost;
-  const duringAlarm = dialect.blockage && (await keptByBroker?.());
-  if (duringAlarm) return duringAlarm;
-  for (let failures = 1; ; failures++) {
-    try {
-      await (route ? send(route).catch(() => send(address)) : send(address));
-      return COPIED;
-    } catch (error) {
-      const instead = job.delivery.isLost ? undefined : await keptByBroker?.();
-      if (instead) return instead;
-      if (isTooLate()) throw error;
-      const retryIn = backoff(failures, 500, 60_000);
-      reportOn(link, job, { error, scope: 'settlement', action: 'retry', retryIn });
-      await job.wait(retryIn);
-      if (isTooLate()) throw error;
-    }
-  }
-}
-
-async function copyStream(
-  { connection, receiver }: ConsumerLink,
-  { delivery }: Job,
-  address: NodeAddress,
-  reason: ErrorCondition | undefined,
-): Promise<DeadLetterEnd> {
-  const head = deadLetterCopy(delivery, reason);
-  await connection.senderTo(address).sendStreamAsItIs(receiver.physical!.dialect.prepareCopy(head), delivery.stream);
-  return COPIED;
 }

@@ -6,10 +6,11 @@ import {
 } from '../../client/index.js';
 import { ACCEPTED, copyOf, DeadLetterProperty, RELEASED } from '../../client/internal.js';
 import { EncodeError, type ErrorCondition } from '../../codec/errors.js';
-import { quoted } from '../../codec/printable.js';
+import { quoted, tryReading } from '../../codec/printable.js';
+import { now } from '../../timing/clock.js';
 import { ignore } from '../../timing/waiting.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
-import { deadLetter } from './dead-lettering.js';
+import { DeadLettering } from './dead-lettering.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
 import { identityOf, ReturnNotes } from './returning-messages.js';
@@ -17,6 +18,13 @@ import type { Route } from './route.js';
 import { ACCEPT, type Verdict } from './verdict.js';
 
 const REPORT_FROM_RETURNS = 8;
+const SENTENCE_LASTS = 30_000;
+
+interface Sentence {
+  route: Route | undefined;
+  reason: ErrorCondition | undefined;
+  at: number;
+}
 
 type Count = 'accepted' | 'deadLettered' | 'released' | 'retried';
 
@@ -25,7 +33,7 @@ export class Settler {
   readonly pacer = new ReturnPacer();
   private readonly reportedAsLost = new WeakSet<Job>();
   /** Streamed messages that were given back after their last attempt, for a body that can be copied. */
-  private readonly condemned = new ReturnNotes<{ route: Route | undefined; reason: ErrorCondition | undefined }>();
+  private readonly condemned = new ReturnNotes<Sentence>();
   private readonly returnedToBeCopied = new WeakSet<Job>();
 
   constructor(private readonly link: ConsumerLink) {}
@@ -59,6 +67,8 @@ export class Settler {
     if (!sentence) return false;
     const { route, reason } = sentence;
     this.condemned.delete(identity);
+    // Another instance may have dead-lettered it meanwhile, and this be a redrive.
+    if (now() - sentence.at > SENTENCE_LASTS) return false;
     this.returnedToBeCopied.add(job);
     if (route) Object.assign(job, { route, pattern: route.pattern, counts: route.counts });
     this.settle(job, { action: 'dead-letter', reason });
@@ -185,10 +195,10 @@ export class Settler {
   }
 
   private async deadLetter(job: Job, reason: ErrorCondition | undefined): Promise<void> {
-    const identity = job.delivery.isStreamed ? identityOf(job.delivery) : '';
-    const end = await deadLetter(this.link, job, reason, identity !== '' && !this.returnedToBeCopied.has(job));
+    const mayComeAgain = job.delivery.isStreamed && hasId(job) && !this.returnedToBeCopied.has(job);
+    const end = await new DeadLettering(this.link, job, reason).run(mayComeAgain);
     if (end === 'again') {
-      this.condemned.set(identity, { route: job.route, reason });
+      this.condemned.set(identityOf(job.delivery), { route: job.route, reason, at: now() });
       return this.giveOutcome(job, RELEASED, 'released');
     }
     try {
@@ -203,13 +213,18 @@ export class Settler {
   /** Most brokers set no limit to releases, so a message can go round for ever. Each doubling of its count is reported. */
   private reportIfGoingRound(job: Job, identity: string): void {
     const acquired = Number(job.shownMessage?.messageAnnotations?.['x-acquired-count'] ?? 0) + 1;
-    const count = Math.max(identity === '' ? 0 : this.pacer.countFor(identity), acquired || 0);
+    const count = Math.max(hasId(job) ? this.pacer.countFor(identity) : 0, acquired || 0);
     if (count < REPORT_FROM_RETURNS || !Number.isInteger(Math.log2(count))) return;
     const error = new MessageKeepsReturningError(
       `A message of ${quoted(job.pattern)} has been given back ${count} times, and keeps returning. Reject it, or throw an error that is retried and then dead-lettered`,
     );
     reportOn(this.link, job, { error, scope: 'settlement', action: 'release' });
   }
+}
+
+/** Messages without one cannot be told apart. */
+function hasId({ delivery }: Job): boolean {
+  return tryReading(() => delivery.readMessageId()) !== undefined;
 }
 
 function isUndeliverable(outcome: Outcome): boolean {

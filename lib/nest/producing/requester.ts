@@ -23,6 +23,8 @@ import { needsPacket, ReplyFlag, toReplyPacket, type Outgoing, type Packet } fro
 import { expireAfter } from '../request-expiry.js';
 import { observed } from './observed-send.js';
 
+/** A JMS responder answers with the id as JMS shows it. Artemis and Qpid JMS add the AMQP type to that. */
+const JMS_ID_PREFIX = /^ID:(AMQP_(NO_PREFIX|STRING|UUID|ULONG):)?/;
 /** Replies are passed on as they come, so this bounds only what is on its way. */
 const REPLY_PREFETCH = 10_000;
 const FLAGS = Object.values(ReplyFlag);
@@ -74,10 +76,11 @@ class Request extends Expiring implements SendObserver {
 
   onDeadline(): void {
     const cause = this.requester.outage;
+    const why = cause?.message ?? this.requester.connection.blockage;
     const state =
       this.wasDispatched && !this.unconfirmed
         ? 'The broker has the request: check that a service handles the pattern'
-        : `The broker has not taken the request${cause ? `: ${cause.message}` : ''}`;
+        : `The broker has not taken the request${why ? `: ${why}` : ''}`;
     this.requester.end(this, {
       err: new TimeoutError(`No reply to ${quoted(this.pattern)} came within ${this.timeout} ms. ${state}`, { cause }),
     });
@@ -94,6 +97,7 @@ export class Requester {
   constructor(
     private readonly runtime: AmqpRuntime,
     readonly connection: Connection,
+    private readonly onUnmatched: (correlationId: string | undefined) => void,
   ) {
     this.receiver = connection.createReceiver(undefined, {
       prefetch: REPLY_PREFETCH,
@@ -222,8 +226,9 @@ export class Requester {
     let request: Request | undefined;
     try {
       const message = delivery.readEssentials();
-      request = this.pending.get(idText(message.correlationId));
-      if (!request) return;
+      const id = idText(message.correlationId);
+      request = this.pending.get(id) ?? this.pending.get(id.replace(JMS_ID_PREFIX, ''));
+      if (!request) return this.onUnmatched(message.correlationId === undefined ? undefined : id);
       request.unconfirmed = undefined;
       const flags = delivery.findApplicationProperties(FLAGS);
       const isSet = (flag: string): boolean => flags !== undefined && (flags[flag] === true || flags[flag] === 'true');

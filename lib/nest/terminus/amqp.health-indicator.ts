@@ -26,11 +26,17 @@ export class AmqpHealthIndicator {
     if (!runtime.current?.hasConnected) {
       await finishesWithin((async () => runtime.connection.whenUp())(), { timeout: FIRST_CONNECT_WAIT });
     }
-    const { ready, connection, error, consumers, database } = server.health();
-    if (ready) return { [key]: { status: 'up', connection, ...(database && { database }) } };
+    const { ready, connection, error, blocked, consumers, database } = server.health();
+    if (ready)
+      return {
+        [key]: { status: 'up', connection, ...(blocked && { message: blocked }), ...(database && { database }) },
+      };
     const detached = Object.keys(consumers).filter((pattern) => consumers[pattern].state !== 'open');
     const message =
-      error ?? Object.values(consumers).find((consumer) => consumer.error)?.error ?? 'The server is not listening';
+      error ??
+      blocked ??
+      Object.values(consumers).find((consumer) => consumer.error)?.error ??
+      'The server is not listening';
     return { [key]: { status: 'down', connection, message, detached, ...(database && { database }) } };
   }
 }

@@ -69,3 +69,23 @@ test('a large message, whose deliveries it does not count, gets its attempts and
     },
   ]);
 });
+
+test('a streamed message without an id is held, so that no other is dead-lettered in its place', async () => {
+  const broker = await startStandIn(OPENS.artemis);
+  const handle = (body) => buffer(body).then(() => Promise.reject(new MessageRejected()));
+  const { errors } = await startApp(broker.url, [onEvent('q', handle, AmqpConsumer({ stream: true }))]);
+  await broker.deliver('q', { body: Buffer.from('x') });
+  expect((await errors.find(({ action }) => action === 'hold')).error).toHaveProperty(
+    'message',
+    expect.stringContaining('message id'),
+  );
+  expect(broker.outcomes.items).toEqual([]);
+});
+
+test("a redrive reads a raw from as it is, where 0.1.0 left a wildcard subscription's dead letters", async () => {
+  const broker = await startStandIn(OPENS.artemis);
+  const options = { from: 't.#.s.dlq', limit: 1 };
+  const moved = startClient(broker.url).redriveDeadLetters({ topic: 't.#', subscription: 's' }, options);
+  await broker.deliver('t.#.s.dlq', json(1));
+  expect(await moved).toBe(1);
+});

@@ -68,6 +68,22 @@ test('a look that is refused fails none of those that were on their way with it'
   expect(wasSeen).toEqual(range(40).map((n) => n % 2 === 0));
 });
 
+test('the queues of many links are looked up together, not one in each round trip', async () => {
+  const requests = new Log();
+  const connection = await open((await startRabbit(undefined, { answers: requests.add })).url);
+  for (const n of range(100)) connection.openReceiver({ queue: `q${n}` }).catch(() => {});
+  expect(new Set((await requests.count(32)).map(({ to }) => to)).size).toBe(32);
+});
+
+test('a dead letter that its full queue refuses is held, since a rejection would drop it', async () => {
+  const queue = { subject: '200', body: { type: 'classic', arguments: ROUTE } };
+  const broker = await startRabbit(undefined, { answers: () => queue, onMessage: () => ({ kind: 'rejected' }) });
+  await startApp(broker.url, [onEvent('q', () => Promise.reject(new MessageRejected('no')))]);
+  await broker.deliver('/queues/q', json(1));
+  await broker.messages.count(2);
+  expect(broker.outcomes.items).toEqual([]);
+});
+
 test('an emit needs no right to look at its queue', async () => {
   const broker = await startRabbit(() => false);
   await done(startClient(broker.url).emit('q', 1));

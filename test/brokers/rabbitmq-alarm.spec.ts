@@ -1,0 +1,60 @@
+// The proxy shuts every session's window, which is all that a client sees of a memory or disk alarm.
+import { expect, test } from '@jest/globals';
+import { AmqpRecord, MessageRejected } from '../../lib/index.js';
+import { done, onEvent, startApp, startClient } from '../support/app.js';
+import { brokerUrl, json, put, startProxy, take, unique } from '../support/broker.js';
+import { failureOf, Log, range } from '../support/events.js';
+
+const url = await brokerUrl();
+
+async function startAlarmProxy(isOn) {
+  const alarm = Object.assign(await startProxy(url), { isOn });
+  alarm.intercept((frame, from) => {
+    const hasWindow = from === 'broker' && (frame.body?.kind === 'begin' || frame.body?.kind === 'flow');
+    return alarm.isOn && hasWindow ? ({ ...frame, body: { ...frame.body, incomingWindow: 0 } } as any) : frame;
+  });
+  return alarm;
+}
+
+test('a consumer starts and reconnects during an alarm, which health names', async () => {
+  const [queue, seen, alarm] = [unique(), new Log(), await startAlarmProxy(true)];
+  await put(url, queue, json(0));
+  const { server } = await startApp(alarm.url, [onEvent(queue, seen.add)]);
+  await seen.count(1);
+  expect(server.health()).toMatchObject({ ready: true, blocked: expect.stringContaining('alarm') });
+  alarm.cut();
+  await put(url, queue, json(1));
+  await seen.find((n) => n === 1);
+});
+
+test('a pattern whose queue is missing holds up no other, and starts when the alarm has ended', async () => {
+  const [old, fresh, seen, alarm] = [unique(), unique(), new Log(), await startAlarmProxy(true)];
+  await put(url, old, json('old'));
+  const { errors, client } = await startApp(alarm.url, [onEvent(old, seen.add), onEvent(fresh, seen.add)]);
+  await seen.count(1);
+  expect(await errors.find(({ pattern }) => pattern === fresh)).toMatchObject({
+    error: { message: expect.stringContaining('alarm') },
+  });
+  alarm.isOn = false;
+  alarm.cut();
+  await done(client.emit(fresh, 'fresh'));
+  await seen.find((data) => data === 'fresh');
+});
+
+test("during an alarm a dead letter takes the queue's own route, as no copy can be sent", async () => {
+  const [queue, alarm] = [unique(), await startAlarmProxy(false)];
+  await startApp(alarm.url, [onEvent(queue, () => Promise.reject(new MessageRejected('no')))], { sendTimeout: 300 });
+  alarm.isOn = true;
+  await put(url, queue, ...range(2).map((n) => json(n)));
+  const annotations = (await take(url, `${queue}.dlq`, 2)).map(({ messageAnnotations }) => messageAnnotations);
+  expect(annotations).toMatchObject(range(2).map(() => ({ 'x-opt-dead-letter-description': 'no' })));
+});
+
+test.each([
+  ['an emit', 1],
+  ['a delayed emit', new AmqpRecord(1, { delay: 5000 })],
+])('%s that times out names the alarm', async (_, data) => {
+  const client = startClient((await startAlarmProxy(true)).url, { sendTimeout: 1000 });
+  await client.connect();
+  expect((await failureOf(done(client.emit(unique(), data)))).message).toContain('memory or disk alarm');
+});
