@@ -15,9 +15,9 @@ const transports = {
     const amqp = await import('nestjs-amqp10');
     const options = {
       url,
-      prefetch: Math.ceil(inFlight / patternCount),
+      prefetch: job.withDefaults ? undefined : Math.ceil(inFlight / patternCount),
       concurrency: job.concurrency,
-      messageDefaults: { durable },
+      messageDefaults: { durable, ...(job.replyTo && { replyTo: job.replyTo }) },
     };
     return {
       amqp,
@@ -36,7 +36,10 @@ const transports = {
       socketOptions: { connectionOptions: { noDelay: true } },
     };
     return {
-      server: { transport: Transport.RMQ, options: { ...options, noAck: false, prefetchCount: inFlight } },
+      server: {
+        transport: Transport.RMQ,
+        options: { ...options, noAck: false, prefetchCount: job.withDefaults ? undefined : inFlight },
+      },
       createClient: () => ClientProxyFactory.create({ transport: Transport.RMQ, options }),
       acknowledge: (context) => context.getChannelRef().ack(context.getMessage()),
     };
@@ -63,6 +66,19 @@ await runJob({
   async receive() {
     const { tick, result } = meter();
     await serve((order, context) => (check(order), acknowledge(context), tick()), EventPattern(patterns));
+    return result;
+  },
+  async observe() {
+    const { tick, result } = meter();
+    createClient()
+      .observe(queue)
+      .subscribe((delivery) => (check(delivery.data), delivery.accept(), tick()));
+    return result;
+  },
+  /** Answers requests that wait in the queue. */
+  async reply() {
+    const { tick, result } = meter();
+    await serve((order) => (tick(), order), MessagePattern(queue));
     return result;
   },
   async request() {

@@ -4,9 +4,9 @@ import { connect } from 'nestjs-amqp10/client';
 import { createOutsideApp, nestPackages, pack, run } from '../support/outside-app.mjs';
 import { manage } from '../support/rabbitmq-node.mjs';
 
-/** A folder in which the benchmark's programs run on another version of Nest than this repository's. */
-export async function installNest(folder, version) {
-  const packages = [await pack(folder), ...nestPackages(version), 'amqplib', 'amqp-connection-manager'];
+/** A folder in which the benchmark's programs run with packages that this repository does not depend on. */
+export async function installNest(folder, version, others = []) {
+  const packages = [await pack(folder), ...nestPackages(version), 'amqplib', 'amqp-connection-manager', ...others];
   await createOutsideApp(folder, { packages });
   for (const part of ['bench', 'support']) cpSync(join('test', part), join(folder, 'test', part), { recursive: true });
   return folder;

@@ -2,8 +2,6 @@
 // Qpid Proton's client. Without AMQP_URL it runs on the embedded broker. docs/performance.md has the method.
 import 'reflect-metadata';
 import { randomUUID } from 'node:crypto';
-import { once } from 'node:events';
-import { connect, createServer } from 'node:net';
 import { parseArgs } from 'node:util';
 import { NestFactory } from '@nestjs/core';
 import { EventPattern } from '@nestjs/microservices';
@@ -12,31 +10,13 @@ import { EmbeddedBroker } from 'nestjs-amqp10/testing';
 import { run } from '../support/outside-app.mjs';
 import { controllerOf, moduleOf } from '../support/plain-nest.mjs';
 import { fillQueue } from '../support/rhea-queues.mjs';
+import { atDistance } from './far-away.mjs';
 import { interleave, mapValues, printTable } from './harness.mjs';
 
 const { values } = parseArgs({ options: { rounds: { type: 'string', default: '3' } } });
 const WARM_UP = 10;
 /** How many transactions are measured at each round trip, in milliseconds. */
 const COUNTS = { 20: 80, 100: 20 };
-
-/** Runs `work` with a URL that reaches the broker after half the round trip, and likewise back. */
-async function atDistance(url, roundTrip, work) {
-  const { hostname, port } = new URL(url);
-  const server = createServer((client) => {
-    const broker = connect(Number(port || 5672), hostname);
-    for (const [from, to] of [
-      [client, broker],
-      [broker, client],
-    ]) {
-      from.setNoDelay().on('error', () => {});
-      from.on('data', (bytes) => setTimeout(() => to.write(bytes), roundTrip / 2));
-      from.on('close', () => setTimeout(() => to.destroy(), roundTrip));
-    }
-  });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const far = Object.assign(new URL(url), { host: `127.0.0.1:${server.address().port}` });
-  return work(far.href).finally(() => server.close());
-}
 
 async function ours(url, input, output, count) {
   const starts = [];

@@ -54,11 +54,28 @@ const spans = new Log();
 const processor = { onStart() {}, onEnd: spans.add, forceFlush: async () => {}, shutdown: async () => {} };
 new NodeTracerProvider({ spanProcessors: [processor] }).register();
 
+class Reader extends MetricReader {
+  async onShutdown() {}
+  async onForceFlush() {}
+}
+
+test('a metric shows that a breaker is open', async () => {
+  const [broker, reader, changes] = [await startBroker(), new Reader(), new Log()];
+  const tracerProvider = new NodeTracerProvider();
+  await startApp(broker.url, [onEvent('p', () => JSON.parse('{'))], {
+    breaker: { failures: 1, wait: 1 },
+    errorHooks: [{ onBreaker: changes.add }],
+    instrumentation: openTelemetry({ tracerProvider, meterProvider: new MeterProvider({ readers: [reader] }) }),
+  });
+  await put(broker.url, 'p', json(1));
+  await changes.count(3);
+  const { metrics } = (await reader.collect()).resourceMetrics.scopeMetrics[0];
+  expect(metrics.find(({ descriptor }) => descriptor.name === 'nestjs_amqp10.breaker.open')!.dataPoints).toMatchObject([
+    { value: 1, attributes: { 'nestjs_amqp10.pattern': 'p' } },
+  ]);
+});
+
 test('one trace runs through emit, handler, nested emit, request and reply, with metrics', async () => {
-  class Reader extends MetricReader {
-    async onShutdown() {}
-    async onForceFlush() {}
-  }
   const [broker, reader] = [await startBroker(), new Reader()];
   const handlers = [
     onEvent('first', () => done(client.emit('second', 1))),
