@@ -309,6 +309,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
       held?.revoke(
         new DeliveryLostError(`The broker took back a message ${this.label} that was held too long. ${fix}`),
       );
+      // RabbitMQ 4.3.5 takes the release, but serves the link again only after a flow.
+      incoming.link.session.incoming.requestFlow(incoming.link);
     }
   }
 

@@ -2,7 +2,7 @@
 import { expect, test } from '@jest/globals';
 import { MessageRejected, MessageReleased, Retry } from '../../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../../support/app.js';
-import { json, open } from '../../support/broker.js';
+import { json, open, scripted } from '../../support/broker.js';
 import { Log, range } from '../../support/events.js';
 import { OPENS, startStandIn, type Habits } from '../../support/stand-in.js';
 
@@ -58,6 +58,19 @@ test('the plain client hands out no delivery that has timed out', async () => {
   await errors.count(2);
   expect([first.isLost, String((await receiver.receive())!.message.body)]).toEqual([true, '2']);
   await expect(first.accept()).rejects.toThrow('took back');
+});
+
+test('a flow follows the release of a delivery that has timed out, as the broker waits for one', async () => {
+  const { connection, script } = await scripted({ dialect: 'generic' }, OPENS.rabbitmq43);
+  const opening = connection.openReceiver('/queues/q');
+  const link = await script.acceptLink();
+  await script.expect('flow');
+  const first = script.transfer(link, json(1));
+  await (await opening).receive();
+  script.send({ kind: 'disposition', role: 'sender', first, state: { kind: 'released' } }, link.channel);
+  script.ignored.clear();
+  await script.expect('disposition', { settled: true, state: { kind: 'released' } });
+  expect((await script.expect('flow')).handle).toBe(link.handle);
 });
 
 test('a look that is refused fails none of those that were on their way with it', async () => {
