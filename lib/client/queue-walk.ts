@@ -60,9 +60,10 @@ export class QueueWalk {
   }
 
   /** The queue's delivery limit, if a message that stays in the queue is brought closer to it. */
-  get limitAtStake(): number | undefined {
-    const { countsReleases, deliveryLimit } = this.receiver.sourcePlan!;
-    return countsReleases && !this.isBrowsing ? deliveryLimit : undefined;
+  get limitAtStake(): { count: number; isDefault: boolean } | undefined {
+    const { countsReleases, deliveryLimit, isLimitDefault = false } = this.receiver.sourcePlan!;
+    if (!countsReleases || deliveryLimit === undefined || this.isBrowsing) return undefined;
+    return { count: deliveryLimit, isDefault: isLimitDefault };
   }
 
   get isLog(): boolean {

@@ -6,6 +6,7 @@ import { parseArgs } from 'node:util';
 import { temporaryFolder } from '../support/outside-app.mjs';
 import { rabbitMqNode, using } from '../support/rabbitmq-node.mjs';
 import { barChart } from './chart.mjs';
+import { measureCommands } from './commands.mjs';
 import { installNest, interleave, mapValues, printTable, runContender, withQueues } from './harness.mjs';
 import { measureMemory } from './memory.mjs';
 
@@ -183,6 +184,7 @@ const suites = {
   },
 
   memory: () => measureMemory(node.url),
+  commands: () => measureCommands(node.url),
 };
 
 async function withEmbeddedBroker(work) {

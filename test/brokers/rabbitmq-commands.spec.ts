@@ -28,15 +28,15 @@ test('after 25 looks every dead letter is there, in its place', async () => {
 });
 
 test.each([
-  ['a limit of its own', { 'x-delivery-limit': 0 }, 1],
-  ['the default limit', {}, 25],
-])('looking at a quorum queue with %s drops nothing, and is refused before 4.3', async (_, args, looks) => {
+  ['a limit that one delivery uses up', { 'x-delivery-limit': 0 }],
+  ['the default limit', {}],
+])('looking at a quorum queue with %s drops nothing, and is refused before 4.3', async (_, args) => {
   const ids = idsUpTo(700);
   const { run, takeIds } = await withOwnQueue({ 'x-queue-type': 'quorum', ...args }, ids);
   const ending = (await countsReleases())
     ? { code: 5, stderr: expect.stringContaining('delivery limit') }
     : { code: 0 };
-  for (let look = 0; look < looks; look++) expect(await run('list')).toMatchObject(ending);
+  expect(await run('list')).toMatchObject(ending);
   expect((await takeIds()).dead).toEqual(ids);
 });
 
@@ -58,6 +58,12 @@ test('redrive --limit on a quorum queue with a limit touches only what it moves'
 test('--no-delivery-limit looks at a quorum queue whose arguments do not lift the limit', async () => {
   const { list } = await withOwnQueue({ 'x-queue-type': 'quorum' }, ['a']);
   expect((await list('--no-delivery-limit')).total).toBe(1);
+});
+
+test("--no-delivery-limit does not pass a limit that is among the queue's arguments", async () => {
+  const { run, takeIds } = await withOwnQueue({ 'x-queue-type': 'quorum', 'x-delivery-limit': 0 }, ['a']);
+  await run('list', '--no-delivery-limit');
+  expect((await takeIds()).dead).toEqual(['a']);
 });
 
 test('a classic queue keeps its order', async () => {

@@ -19,7 +19,7 @@ export const QUEUE_OPTIONS = {
   from: { value: 'NAME', help: 'The queue that holds the dead letters. Default: QUEUE.dlq' },
   'any-source': { help: 'With --from: also those that came from another queue' },
   'no-delivery-limit': {
-    help: 'RabbitMQ before 4.3: says that a policy has lifted the limit of the dead-letter queue',
+    help: 'RabbitMQ before 4.3: says that a policy has lifted the default limit of the dead-letter queue',
   },
   wait: { value: 'MS', help: 'The silence that counts as the end of the queue. Default: 1000, or the broker is asked' },
   ...BROKER_OPTIONS,
@@ -104,7 +104,7 @@ export class DeadLetterQueue {
   }
 
   private spendsLimit({ limitAtStake }: QueueWalk): boolean {
-    return limitAtStake !== undefined && !this.values['no-delivery-limit'];
+    return limitAtStake !== undefined && !(limitAtStake.isDefault && this.values['no-delivery-limit']);
   }
 
   private refuseIfUnsafe(walk: QueueWalk, onlyLooks: boolean): void {
@@ -112,11 +112,15 @@ export class DeadLetterQueue {
     if (walk.isLog) throw new CommandError(ExitCode.refused, `${queue} is a stream, which these commands do not read.`);
     const leavesSome = onlyLooks || this.selection.hasFilter || this.isShared;
     if (!leavesSome || !this.spendsLimit(walk)) return;
+    const { count, isDefault } = walk.limitAtStake!;
+    const fix = isDefault
+      ? 'Or lift the limit with a policy (delivery-limit: -1), and add --no-delivery-limit.'
+      : 'No policy lifts a limit that is an argument: once it is empty, declare it anew with x-delivery-limit: -1.';
     throw new CommandError(
       ExitCode.refused,
-      `${queue} has a delivery limit of ${walk.limitAtStake}, and this broker counts each look at a message towards it, ` +
-        'so looking or filtering would drop dead letters in the end. Nothing was read. Either redrive or drop without ' +
-        'a filter, or lift the limit with a policy (delivery-limit: -1) and add --no-delivery-limit.',
+      `${queue} has a delivery limit of ${count}, and this broker counts each look at a message towards it, ` +
+        'so looking or filtering would drop dead letters in the end. Nothing was read. ' +
+        `Redrive or drop without a filter${this.isShared ? ', with --any-source' : ''}. ${fix}`,
     );
   }
 

@@ -213,6 +213,7 @@ export class RabbitMqDialect extends Dialect {
     const isQuorum = type === 'quorum';
     return {
       deliveryLimit: isQuorum && limit >= 0 ? limit : undefined,
+      isLimitDefault: !info?.arguments.has('x-delivery-limit'),
       reordersReleased: isQuorum,
       countsReleases: isQuorum && !this.isAtLeast(4, 3),
       retryOutcome: isQuorum && info && this.isAtLeast(4, 3) ? delayedReturn : undefined,

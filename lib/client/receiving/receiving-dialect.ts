@@ -20,6 +20,8 @@ export interface SourcePlan extends LinkPlan {
   isLog?: boolean;
   /** After how many lost deliveries the broker gives a message up. Default: it has no limit. */
   deliveryLimit?: number;
+  /** @internal Whether `deliveryLimit` is only the broker's default, which its operator may have lifted unseen. */
+  isLimitDefault?: boolean;
   /** Whether a release counts towards `deliveryLimit` too. Default: no, as AMQP 1.0, 3.4.4 has it. */
   countsReleases?: boolean;
   /** @internal Whether a released message may go behind others, instead of back to its place. */
