@@ -103,7 +103,8 @@ export class QueueWalk {
   /** Gives back what was passed over. It never rejects. */
   async close(): Promise<void> {
     this.receiver.pause();
-    await this.passedOver.release();
+    // Where both count alike, the detach does it: for a release, RabbitMQ 4.0 writes each message anew, for minutes.
+    if (!this.receiver.sourcePlan!.countsReleases) await this.passedOver.release();
     await this.receiver.close();
   }
 

@@ -18,7 +18,7 @@ async function fill(url, queue, count) {
       'dead-letter-reason': index % 2 ? 'shop:odd' : 'shop:even',
       'dead-letter-description': `Order ${index} failed`,
     },
-    body: Buffer.alloc(4096, 'x'),
+    body: Buffer.alloc(1024, 'x'),
   });
   for (let sent = 0; sent < count; sent += 500)
     await Promise.all(Array.from({ length: 500 }, (_, index) => sender.send(letter(sent + index))));
@@ -52,5 +52,5 @@ export async function measureCommands(url, counts = [10_000, 100_000]) {
       ]);
     }
   }
-  printTable('Dead letters of 4 KiB', ['Command', 'Dead letters', 'Peak MiB', 'Seconds'], rows);
+  printTable('Dead letters of 1 KiB', ['Command', 'Dead letters', 'Peak MiB', 'Seconds'], rows);
 }
