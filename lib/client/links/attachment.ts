@@ -1,10 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { AmqpError, ErrorCondition } from '../../codec/errors.js';
+import { tryReading } from '../../codec/printable.js';
 import type { Ending, EndpointHandler } from '../../engine/endpoint.js';
 import type { AttachFields } from '../../engine/link-endpoint.js';
 import type { ReceiverLink } from '../../engine/receiver-link.js';
 import type { SenderLink } from '../../engine/sender-link.js';
 import type { SessionEndpoint } from '../../engine/session-endpoint.js';
+import { encodeFrame } from '../../frames/frame-writer.js';
 import { onMicrotask, startTimer } from '../../timing/clock.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
@@ -12,6 +14,23 @@ import { ClosedError, linkEndedError, waitingFor } from '../errors.js';
 import { SessionPool, type SessionNeeds } from './session-pool.js';
 
 const REFUSAL_GRACE = 500;
+/** The most bytes that a handle takes in a frame. */
+const HANDLE_SIZE = 5;
+
+/** An error that cannot be written must not keep the link open, so what is at fault in it is left out. */
+function sendableCondition(
+  { condition, description, info }: ErrorCondition,
+  maxFrameSize = 0xffffffff,
+): ErrorCondition {
+  const fits = (error: ErrorCondition): boolean =>
+    (tryReading(() => encodeFrame({ channel: 0, body: { kind: 'detach', handle: 0, error } }).length) ?? Infinity) <
+    maxFrameSize - HANDLE_SIZE;
+  return (
+    [{ condition, description, info }, { condition, description }, { condition }].find(fits) ?? {
+      condition: 'amqp:internal-error',
+    }
+  );
+}
 
 export type EngineLink = SenderLink | ReceiverLink;
 
@@ -91,8 +110,8 @@ export class Attachment<Link extends EngineLink> {
   /** Detaches and waits for the peer's answer, as long as allowed. It never rejects. */
   async close(options: WaitOptions, closed: boolean, condition?: ErrorCondition): Promise<void> {
     if (this.hasEnded) return;
-    if (closed) this.link.close(condition);
-    else this.link.detach(condition);
+    const end = closed ? 'close' : 'detach';
+    this.link[end](condition && sendableCondition(condition, this.physical.engine.connection.remote?.maxFrameSize));
     await finishesWithin(this.answered.promise, options);
     this.abandon(new ClosedError(`The link ${this.request.label} was closed`));
   }

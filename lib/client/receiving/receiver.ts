@@ -56,7 +56,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   private readonly window: CreditWindow;
   private readonly buffer = new ReceiveBuffer((delivery) => this.onTaken(delivery));
   /** Deliveries that need to hear of the link's end. */
-  private readonly watched = new Set<Delivery>();
+  private readonly watched = new Map<IncomingDelivery, Delivery>();
   /** The streamed delivery whose frames are coming in. */
   private arriving: Delivery | undefined = undefined;
   private drained: Deferred<void> | undefined = undefined;
@@ -199,7 +199,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /** @internal */
   onSettled(delivery: Delivery): void {
-    if (this.watched.size > 0) this.watched.delete(delivery);
+    if (this.watched.size > 0) this.watched.delete(delivery.incoming);
     if (delivery.incoming.context === delivery) this.releaseRoom(delivery.incoming);
   }
 
@@ -212,12 +212,12 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /** @internal */
   watch(delivery: Delivery): void {
-    this.watched.add(delivery);
+    this.watched.set(delivery.incoming, delivery);
   }
 
   /** @internal */
   unwatch(delivery: Delivery): void {
-    this.watched.delete(delivery);
+    this.watched.delete(delivery.incoming);
   }
 
   /** @internal */
@@ -269,7 +269,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     this.window.detach();
     this.buffer.takeUnsettled();
     this.drained?.reject(error);
-    for (const delivery of this.watched) {
+    for (const delivery of this.watched.values()) {
       delivery.stopUpkeep?.();
       delivery.onRemoteEnd();
       delivery.onNews?.();
@@ -303,7 +303,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     const held = incoming.context as Delivery | undefined;
     held?.onNews?.();
     if (incoming.remotelySettled) {
-      for (const delivery of this.watched) if (delivery.incoming === incoming) delivery.onRemoteEnd();
+      this.watched.get(incoming)?.onRemoteEnd();
     } else if (incoming.remoteState?.kind === 'released') {
       const fix = "Settle messages sooner, lower the prefetch, or raise the broker's consumer timeout";
       held?.revoke(

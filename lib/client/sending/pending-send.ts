@@ -26,6 +26,8 @@ export interface SendOptions extends WaitOptions {
   onRemoteState?: (state: DeliveryState) => void;
   /** @internal For a message that was counted against the limits elsewhere, or that tells of a full buffer. */
   ignoresBufferLimits?: boolean;
+  /** @internal For a delayed message, which the sender took before it began to close. */
+  wasTaken?: boolean;
 }
 
 /** Learns how a send ended, exactly once. It spares the fast path a promise. */

@@ -94,7 +94,7 @@ export class Sender extends Link<SenderLink> {
 
   /** @internal */
   sendScheduled({ message, via }: ScheduledMessage, options: SendOptions): Promise<void> {
-    return (via ? this.connection.senderTo(via) : this).sendAsItIs(message, options);
+    return (via ? this.connection.senderTo(via) : this).sendAsItIs(message, { ...options, wasTaken: true });
   }
 
   /** Sends a copy of bytes that are an encoded message already, or are in another `messageFormat`. Fails as `send` does. */
@@ -256,7 +256,8 @@ export class Sender extends Link<SenderLink> {
 
   private enqueue(send: PendingSend): void {
     const { refusal } = this;
-    if (refusal) throw refusal;
+    const isAwaitedByClose = send.options?.wasTaken && this.state !== 'closed' && this.state !== 'failed';
+    if (refusal && !isAwaitedByClose) throw refusal;
     if (send.options) this.checkOptions(send.options);
     this.buffer.add(send);
   }

@@ -114,6 +114,8 @@ export class Attempt {
 
   /** An event handler runs to its end. A request is answered by its next delivery, so its Observable is stopped. */
   private endGrace(reason: unknown): void {
+    // A commit ends by its own timeouts, and may still take effect, so the next of its key has to wait for it.
+    if (this.jobs.some(({ state }) => state === 'committing')) return;
     for (const invocation of this.invocations)
       if (!invocation.handler.isEvent && this.isSuperseded) invocation.stop(reason);
     if (this.hasPlace && this.invocations.some(({ isSubscribed }) => isSubscribed)) this.route.abandoned.add(this);

@@ -152,3 +152,19 @@ test('a receiver that rejects a message under way stops its source', async () =>
   await closed;
   expect([(await failure).outcome, source.destroyed]).toEqual(['rejected', true]);
 });
+
+test('closing a sender waits for its delayed send', async () => {
+  const broker = await startBroker();
+  const sender = await (await open(broker.url)).openSender({ queue: 'q' });
+  await Promise.all([sender.send(json(1), { delay: 1 }), sender.close()]);
+  expect(await broker.waitForMessages('q')).toHaveLength(1);
+});
+
+test('a link closes although its error has info that cannot be written', async () => {
+  const { sender, script } = await scriptedSender();
+  void sender.close({ error: { condition: 'shop:closed', info: { f() {} } }, timeout: 0 });
+  expect([(await script.expect('detach')).error, await sender.closed]).toMatchObject([
+    { condition: 'shop:closed' },
+    undefined,
+  ]);
+});
