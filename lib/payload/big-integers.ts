@@ -20,7 +20,9 @@ const MAX_DIGITS = 1000;
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
 const MINUS = 0x2d;
-const NUMBER = /-?\d+([.eE][-+.\deE]*)?/y;
+const NUMBER = /(-?\d+)([.eE][-+.\deE]*)?/y;
+/** A decimal of .NET or Java writes a whole number so. */
+const ZERO_FRACTION = /^\.0+$/;
 
 const isDigit = (code: number): boolean => code >= 0x30 && code <= 0x39;
 /** White space, a colon, a comma or an opening bracket. */
@@ -71,10 +73,11 @@ function mayHoldUnsafeInteger(text: string): boolean {
 
 interface Literal {
   start: number;
+  end: number;
   digits: string;
 }
 
-/** The text must be valid JSON. A number with a fraction or an exponent is no integer here, whatever its value. */
+/** The text must be valid JSON. A number with an exponent is no integer here, whatever its value. */
 function findUnsafeIntegers(text: string): Literal[] {
   const found: Literal[] = [];
   for (let at = 0; at < text.length; at++) {
@@ -83,9 +86,10 @@ function findUnsafeIntegers(text: string): Literal[] {
       for (at++; text.charCodeAt(at) !== QUOTE; at++) if (text.charCodeAt(at) === BACKSLASH) at++;
     } else if (code === MINUS || isDigit(code)) {
       NUMBER.lastIndex = at;
-      const [digits, fraction] = NUMBER.exec(text)!;
-      if (fraction === undefined && !Number.isSafeInteger(Number(digits))) found.push({ start: at, digits });
-      at += digits.length - 1;
+      const [number, digits, rest] = NUMBER.exec(text)!;
+      const isWhole = rest === undefined || ZERO_FRACTION.test(rest);
+      if (isWhole && !Number.isSafeInteger(Number(digits))) found.push({ start: at, end: at + number.length, digits });
+      at += number.length - 1;
     }
   }
   return found;
@@ -100,14 +104,14 @@ function isRounded(digits: string): boolean {
 function parseExactly(text: string, integers: Literal[], form: BigIntegers): unknown {
   const mark = form === 'bigint' ? createMark() : '';
   let quoted = '';
-  let end = 0;
-  for (const { start, digits } of integers) {
+  let done = 0;
+  for (const { start, end, digits } of integers) {
     if (mark && digits.length > MAX_DIGITS)
       throw new DecodeError(`The payload has an integer of more than ${MAX_DIGITS} digits. Send it as a string`);
-    quoted += `${text.slice(end, start)}"${mark}${digits}"`;
-    end = start + digits.length;
+    quoted += `${text.slice(done, start)}"${mark}${digits}"`;
+    done = end;
   }
-  const root = { value: JSON.parse(quoted + text.slice(end)) as unknown };
+  const root = { value: JSON.parse(quoted + text.slice(done)) as unknown };
   if (mark) restoreBigInts(root, mark);
   return root.value;
 }

@@ -15,7 +15,13 @@ function isSeenAsRounded(text: string) {
 }
 
 test('an integer that is rounded is seen wherever it stands', () => {
-  for (const digits of ['9007199254740993', '-9007199254740993', '18446744073709551615', '7'.repeat(400)]) {
+  for (const digits of [
+    '9007199254740993',
+    '-9007199254740993',
+    '9007199254740993.0',
+    '18446744073709551615',
+    '7'.repeat(400),
+  ]) {
     const texts = Array.from(
       { length: 34 },
       (_, length) => `[${'1'.repeat(length % 15) || 0},${' '.repeat(length)}${digits}]`,
@@ -65,6 +71,7 @@ const text = '{"id":9007199254740993,"n":1}';
 test.each([
   ['JSON', { contentType, body: Buffer.from(text) }],
   ['a JMS TextMessage', { body: text }],
+  ['a decimal with a fraction of zero', { body: text.replace(',', '.00,') }],
   ['unlabelled bytes', { body: Buffer.from(text) }],
   ['compressed UTF-16', { contentType, contentEncoding: 'gzip', body: gzipSync(Buffer.from(text, 'utf16le')) }],
   ['an AMQP map', { body: new Map(Object.entries({ id: 9007199254740993n, n: 1n })) }],

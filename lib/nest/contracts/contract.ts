@@ -10,7 +10,7 @@ const MARK = Symbol.for('nestjs-amqp10.Contract');
 export type ContractPattern = string | Record<string, unknown>;
 
 /** Keeps a contract with the wrong payload from passing for a plain pattern, whose payload may be anything. */
-export interface NoPlainPattern<Payload = 'the payload and the method must be those of the contract'> {
+export interface NoPlainPattern<Payload = { 'the payload and the method must be those of the contract': never }> {
   /** For the compiler only. */
   readonly '~asPlainPattern': Payload;
 }
