@@ -7,6 +7,7 @@ import { temporaryFolder } from '../support/outside-app.mjs';
 import { rabbitMqNode, using } from '../support/rabbitmq-node.mjs';
 import { barChart } from './chart.mjs';
 import { measureCommands } from './commands.mjs';
+import { measureDistance } from './distance.mjs';
 import { installNest, interleave, mapValues, printTable, runContender, withQueues } from './harness.mjs';
 import { measureMemory } from './memory.mjs';
 
@@ -58,15 +59,35 @@ function printRatios(results, pairs) {
   printTable('Times less CPU', ['Work', 'Pair', 'Ratio'], rows);
 }
 
+let peersFolder;
+/** Installs, once, the packages that a team would also weigh. */
+const peers = () =>
+  (peersFolder ??= installNest(temporaryFolder(), 12, ['@golevelup/nestjs-rabbitmq@9', 'rabbitmq-client@5']));
+
+/** The floor for receiving, on the messages that our transport or our client sends. */
+const floor = (withNest) => () =>
+  withQueues(node.url, ['bench'], 'classic', async () => {
+    await runContender({ ...BASE, ...(withNest ? OURS : { program: 'contender-client' }), scenario: 'send' });
+    return { receive: await runContender({ ...BASE, program: 'contender-floor', scenario: 'receive', withNest }) };
+  });
+
 const charted = {};
 const suites = {
   async clients() {
     const entries = mapValues({ 'our client': 'client', rhea: 'rhea', amqplib: 'amqplib' }, (name) =>
       entry({ program: `contender-${name}` }),
     );
+    entries['rabbitmq-client'] = entry({ program: 'contender-rabbitmq-client', cwd: await peers() });
+    entries.floor = async () => ({
+      ...(await entry({ program: 'contender-send-floor' }, ['send'])()),
+      ...(await floor(false)()),
+    });
     const results = await interleave(rounds, entries);
     printResults('Clients', (charted.clients = results));
-    printRatios(results, [['our client', 'rhea']]);
+    printRatios(results, [
+      ['our client', 'rhea'],
+      ['floor', 'our client'],
+    ]);
   },
 
   async nest() {
@@ -90,17 +111,13 @@ const suites = {
         });
       }
     }
-    const floor = (withNest) => () =>
-      withQueues(node.url, ['bench'], 'classic', async () => {
-        await runContender({ ...BASE, ...OURS, scenario: 'send' });
-        return { receive: await runContender({ ...BASE, program: 'contender-floor', scenario: 'receive', withNest }) };
-      });
-    Object.assign(entries, { 'floor, Nest 12': floor(true), 'floor, no Nest': floor(false) });
+    entries['@golevelup/nestjs-rabbitmq, Nest 12'] = entry({ program: 'contender-golevelup', cwd: await peers() });
+    entries['floor, Nest 12'] = floor(true);
     const results = await interleave(rounds, entries).finally(() => rmSync(folder, { recursive: true }));
     printResults('Nest transports', (charted.nest = results));
     printRatios(results, [
       ...[11, 12].map((version) => [`ours, Nest ${version}`, `Transport.RMQ, Nest ${version}`]),
-      ['floor, Nest 12', 'Transport.RMQ, Nest 12'],
+      ['floor, Nest 12', 'ours, Nest 12'],
     ]);
   },
 
@@ -183,6 +200,8 @@ const suites = {
     printResults('Our Nest transport with stronger guarantees', results);
   },
 
+  distance: async () => measureDistance(node.url, rounds, await peers()),
+
   memory: () => measureMemory(node.url),
   commands: () => measureCommands(node.url),
 };
@@ -212,5 +231,6 @@ if (unknown) throw new Error(`There is no suite "${unknown}". The suites are: ${
 await using([node], async () => {
   await node.start();
   for (const name of positionals.length > 0 ? positionals : Object.keys(suites)) await suites[name]();
+  if (peersFolder) rmSync(await peersFolder, { recursive: true });
   if (charted.clients && charted.nest) drawChart();
 });
