@@ -54,7 +54,11 @@ const RECEIVER_RULES: Rules<ReceiverOptions> = {
   oversized: oneOf('detach', 'discard'),
 };
 
-/** Connects to a broker. An unreachable one is tried for as long as `errorPolicy.startupTimeout` says. */
+/**
+ * Connects to a broker. An unreachable one is tried for as long as `errorPolicy.startupTimeout` says. Rejects with
+ * ConfigurationError, AuthenticationError, ProtocolError, ConnectionError or the reason of `signal`, and then leaves
+ * nothing open.
+ */
 export async function connect(options: ConnectOptions): Promise<Connection> {
   const connection = new Connection(resolveOptions(options));
   try {
@@ -123,25 +127,39 @@ export class Connection {
     return this.keeper.physical?.engine.counters;
   }
 
-  /** Opens a sender. With `null` it is anonymous, and each message's `to` says where it goes. */
+  /**
+   * Opens a sender. With `null` it is anonymous, and each message's `to` says where it goes. Rejects with
+   * ConfigurationError, LinkError if the broker refuses, the connection's error, or TimeoutError. The link is then
+   * closed, and a queue that was declared for it stays.
+   */
   async openSender(address: Address | null, options: SenderOptions = {}): Promise<Sender> {
     checkOptions(options, SENDER_RULES, 'The sender options');
     return this.createSender(address === null ? undefined : toNodeAddress(address), options).opened(options);
   }
 
-  /** Opens a receiver. With `{ dynamic: true }` it reads a temporary queue, whose name is then its `address`. */
+  /**
+   * Opens a receiver. With `{ dynamic: true }` it reads a temporary queue, whose name is then its `address`. Fails as
+   * `openSender` does.
+   */
   async openReceiver(address: Address | { dynamic: true }, options: ReceiverOptions = {}): Promise<Receiver> {
     checkOptions(options, RECEIVER_RULES, 'The receiver options');
     const isDynamic = (address as { dynamic?: boolean } | undefined)?.dynamic === true;
     return this.createReceiver(isDynamic ? undefined : toNodeAddress(address), options).opened(options);
   }
 
-  /** Begins a transaction. End it with `commit` or `rollback`. */
+  /**
+   * Begins a transaction. End it with `commit` or `rollback`. Rejects with UnsupportedError where the broker has none,
+   * TransactionError, the connection's error, or TimeoutError. No work belongs to it yet, so none is lost.
+   */
   beginTransaction(options: WaitOptions = {}): Promise<Transaction> {
     return Transaction.begin(this.keeper, options);
   }
 
-  /** Runs `work` in a transaction: commits when it returns, rolls back when it throws, and waits for either. */
+  /**
+   * Runs `work` in a transaction: commits when it returns, rolls back when it throws, and waits for either. Rejects
+   * with what `work` threw, or as `beginTransaction` and `commit` do. `timeout` is for each of those two, and not for
+   * `work`.
+   */
   async transaction<Result>(
     work: (transaction: Transaction) => Result | Promise<Result>,
     options: WaitOptions = {},
@@ -158,7 +176,10 @@ export class Connection {
     }
   }
 
-  /** Waits for unconfirmed sends, then closes. It ends within the timeout whatever the broker does, and never rejects. */
+  /**
+   * Waits for unconfirmed sends, then closes. It ends within the timeout whatever the broker does, and never rejects.
+   * Sends that are still open then fail with ClosedError, and may have arrived all the same.
+   */
   close(options: WaitOptions = {}): Promise<void> {
     return (this.closing ??= this.shutDown(options));
   }

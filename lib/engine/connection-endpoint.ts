@@ -48,6 +48,10 @@ export class ConnectionEndpoint extends Endpoint<ConnectionHandler, Open> {
     return Math.min(this.localChannelMax, this.remote?.channelMax ?? CHANNEL_MAX);
   }
 
+  /**
+   * Sends the open frame. Throws IllegalStateError if it has been called or the endpoint has ended, and EncodeError
+   * for a field that cannot be written.
+   */
   open(fields: OpenFields): void {
     this.requireIdle();
     this.start();
@@ -56,6 +60,7 @@ export class ConnectionEndpoint extends Endpoint<ConnectionHandler, Open> {
     this.localState = 'open';
   }
 
+  /** Sends the close frame, once. */
   close(error?: ErrorCondition): void {
     if (this.localState === 'closed') return;
     if (this.localState === 'idle') this.open({ containerId: '' });
@@ -65,7 +70,10 @@ export class ConnectionEndpoint extends Endpoint<ConnectionHandler, Open> {
     if (this.output.hasSentAmqpHeader) this.output.close();
   }
 
-  /** Makes a session. Set its handler, then call `begin`. */
+  /**
+   * Makes a session. Set its handler, then call `begin`. Throws IllegalStateError if the connection is closed or has
+   * no free channel.
+   */
   session(): SessionEndpoint {
     const channel = this.localState === 'closed' ? undefined : this.channels.take(this.channelMax);
     if (channel === undefined) {

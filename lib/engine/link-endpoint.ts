@@ -40,6 +40,10 @@ export abstract class LinkEndpoint<Handler extends EndpointHandler> extends Endp
     return this.remote !== undefined && !(this.role === 'sender' ? this.remote.target : this.remote.source);
   }
 
+  /**
+   * Sends the attach frame. Throws IllegalStateError if it has been called or the endpoint has ended, and EncodeError
+   * for a field that cannot be written.
+   */
   attach(fields: AttachFields): void {
     this.requireIdle();
     const { name, handle, role } = this;

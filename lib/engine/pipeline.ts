@@ -19,18 +19,22 @@ export class Pipeline {
     return this.entries.map(({ name }) => name);
   }
 
+  /** Adds a handler before the others. Throws IllegalStateError if the name is taken. */
   addFirst(name: string, handler: PipelineHandler): this {
     return this.insert(0, name, handler);
   }
 
+  /** Adds a handler after the others. Throws IllegalStateError if the name is taken. */
   addLast(name: string, handler: PipelineHandler): this {
     return this.insert(this.entries.length, name, handler);
   }
 
+  /** The handler of that name, if there is one. */
   find(name: string): PipelineHandler | undefined {
     return this.entries.find((entry) => entry.name === name)?.handler;
   }
 
+  /** Removes the handler of that name, if there is one. */
   remove(name: string): this {
     this.entries = this.entries.filter((entry) => entry.name !== name);
     return this;

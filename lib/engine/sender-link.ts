@@ -71,7 +71,10 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
     return this.unfinished?.state === state;
   }
 
-  /** Sends a message, split to the peer's frame size. What the window does not admit at once follows by itself. */
+  /**
+   * Sends a message, split to the peer's frame size. What the window does not admit at once follows by itself. Throws
+   * IllegalStateError unless `isSendable`.
+   */
   send(payload: Buffer, options: TransferOptions = NO_OPTIONS): OutgoingDelivery {
     if (!this.isSendable) throw new IllegalStateError('The link cannot send now: wait for onSendable');
     return this.sendAdmitted(payload, options);
@@ -107,7 +110,10 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
     return delivery;
   }
 
-  /** Adds to the delivery that was sent with `more`, and ends it unless `more` is true again. */
+  /**
+   * Adds to the delivery that was sent with `more`, and ends it unless `more` is true again. Throws IllegalStateError
+   * unless `wantsMore`.
+   */
   sendMore(payload: Buffer, more: boolean): void {
     if (!this.wantsMore) throw new IllegalStateError('The link takes no further part now: wait for onSendable');
     Object.assign(this.unfinished!, { rest: payload, more });

@@ -73,6 +73,10 @@ export class SessionEndpoint extends Endpoint<SessionHandler, Begin> {
     return Math.min(this.localHandleMax, this.remote?.handleMax ?? DEFAULT_HANDLE_MAX);
   }
 
+  /**
+   * Sends the begin frame. Throws IllegalStateError if it has been called or the endpoint has ended, and EncodeError
+   * for a field that cannot be written.
+   */
   begin(fields: BeginFields = {}): void {
     this.requireIdle();
     const { incomingWindow = 16_384, nextOutgoingId = 0, handleMax = DEFAULT_HANDLE_MAX } = fields;
@@ -91,6 +95,7 @@ export class SessionEndpoint extends Endpoint<SessionHandler, Begin> {
     this.localState = 'open';
   }
 
+  /** Sends the end frame, once. */
   end(error?: ErrorCondition): void {
     if (this.localState === 'closed') return;
     if (this.localState === 'idle') this.begin();
@@ -98,12 +103,15 @@ export class SessionEndpoint extends Endpoint<SessionHandler, Begin> {
     this.localState = 'closed';
   }
 
-  /** Makes a sending link. Set its handler, then call `attach`. */
+  /**
+   * Makes a sending link. Set its handler, then call `attach`. Throws IllegalStateError if the session has ended or
+   * has no free handle.
+   */
   sender(name: string): SenderLink {
     return this.add(new SenderLink(this, name, this.takeHandle()));
   }
 
-  /** Makes a receiving link. Set its handler, then call `attach`. */
+  /** Makes a receiving link. Set its handler, then call `attach`. Throws as `sender` does. */
   receiver(name: string): ReceiverLink {
     return this.add(new ReceiverLink(this, name, this.takeHandle()));
   }

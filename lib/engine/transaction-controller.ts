@@ -78,12 +78,16 @@ export class TransactionController {
     };
   }
 
+  /** Asks for a new transaction. `done` gets it once it is active, or has failed. */
   declare(done: TransactionCallback): ControlledTransaction {
     const transaction: ControlledTransaction = { state: 'declaring' };
     this.enqueue({ transaction, goal: 'active', done });
     return transaction;
   }
 
+  /**
+   * Ends a transaction, and tells `done` how. Throws IllegalStateError unless it is an active one of this controller.
+   */
   discharge(transaction: ControlledTransaction, action: 'commit' | 'rollback', done: TransactionCallback): void {
     this.beginDischarge({ transaction, goal: action === 'commit' ? 'committed' : 'rolled-back', done });
   }

@@ -71,16 +71,23 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     return super.status as Observable<AmqpStatus>;
   }
 
-  /** Connects now rather than on first use. It also reopens a client that was closed. */
+  /**
+   * Connects now rather than on first use. It also reopens a client that was closed. Rejects with ConnectionError, or
+   * the broker's refusal, once the error policy gives up; a later call tries anew.
+   */
   connect(): Promise<Connection> {
     return this.runtime.connect();
   }
 
-  /** Waits for open emits and requests, up to `shutdownTimeout`, and closes. A module's connection is shared with its server. */
+  /**
+   * Waits for open emits and requests, up to `shutdownTimeout`, and closes. A module's connection is shared with its
+   * server. What is still open then fails with ClosedError, and may have arrived all the same.
+   */
   close(): Promise<void> {
     return this.closeWithin({ timeout: this.runtime.options.shutdownTimeout });
   }
 
+  /** Listens for `connect`, `disconnect` or `error`, from now on and across reconnects. */
   override on<Event extends keyof AmqpEvents, Callback extends AmqpEvents[Event]>(
     event: Event,
     callback: Callback,
@@ -88,14 +95,21 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     this.runtime.on(event, callback);
   }
 
-  /** The {@link Connection} underneath. */
+  /** The {@link Connection} underneath. Throws before the first `connect`, `listen` or send. */
   unwrap<Unwrapped = Connection>(): Unwrapped {
     return this.runtime.unwrap() as Unwrapped;
   }
 
-  /** Sends an event if it matches its contract. The result completes when the broker has accepted it, or fails with ContractError. */
+  /**
+   * Sends an event if it matches its contract. The result completes when the broker has accepted it, or fails with
+   * ContractError. Its other failures are those of a plain pattern.
+   */
   override emit<Event extends EventContract>(contract: Event, data: DataFor<Event>): Observable<void>;
-  /** Sends an event at once. The result completes when the broker has accepted it, and fails if it has not. */
+  /**
+   * Sends an event at once, and never throws. The result completes when the broker has accepted it. It fails with
+   * EncodeError, MessageTooLargeError, SendError, LinkError, ConnectionError, ClosedError, or TimeoutError, after
+   * which an event that had gone out may still arrive and one that had not never does.
+   */
   override emit<Result = void, Input = unknown, Allowed = unknown>(
     pattern: PlainPattern<Allowed>,
     data: Input & NoInfer<Allowed>,
@@ -129,12 +143,19 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     return emission;
   }
 
-  /** Sends a request if it matches its contract, and gives its replies if they do. Otherwise it fails with ContractError. */
+  /**
+   * Sends a request if it matches its contract, and gives its replies if they do. Otherwise it fails with
+   * ContractError. Its other failures are those of a plain pattern.
+   */
   override send<Request extends RequestContract>(
     contract: Request,
     data: DataFor<Request>,
   ): Observable<Request['~types']['replyOutput']>;
-  /** Sends a request, as it is at this call, on each subscription, and gives its replies in order. Unsubscribing gives it up. */
+  /**
+   * Sends a request, as it is at this call, on each subscription, and gives its replies in order. Unsubscribing gives
+   * it up. It fails with the handler's error, as `emit` does, or with TransactionError inside a transaction. After a
+   * TimeoutError, or a ConnectionError for a lost reply queue, the request may have been handled or may still be.
+   */
   // eslint-disable-next-line @typescript-eslint/no-explicit-any -- the default of ClientProxy
   override send<Result = any, Input = unknown, Allowed = unknown>(
     pattern: PlainPattern<Allowed>,
@@ -153,8 +174,11 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   }
 
   /**
-   * Runs `work` so that all its emits, however deep, take effect together when it returns, and none if it throws. In the
-   * mode `database` it gets the library's transaction object, and is run again after a deadlock or a lost connection.
+   * Runs `work` so that all its emits, however deep, take effect together when it returns, and none if it throws. In
+   * the mode `database` it gets the library's transaction object, and is run again after a deadlock or a lost
+   * connection. Rejects with what `work` threw, UnsupportedError where the broker lacks the mode,
+   * TransactionRolledBackError, or TransactionInDoubtError if a commit went unanswered and so may have happened. In
+   * the mode `deferred` a send that fails or times out leaves the others sent.
    */
   async transaction<Result, Transaction = unknown>(
     work: (transaction: Transaction) => Result | Promise<Result>,
@@ -185,7 +209,11 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     }) as Result;
   }
 
-  /** Receives from a pattern's address, or any other, while subscribed. Settle each delivery: credit follows that. */
+  /**
+   * Receives from a pattern's address, or any other, while subscribed. Settle each delivery: credit follows that.
+   * Throws ConfigurationError for a wrong address or option, and fails once the error policy gives up on the link.
+   * What is unsettled at the end goes back to the broker.
+   */
   observe<Data = unknown>(
     patternOrAddress: string | Exclude<Address, string>,
     options: ObserveOptions = {},
@@ -194,7 +222,11 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     return observeDeliveries(this.runtime, this.addressOf(patternOrAddress), options);
   }
 
-  /** Moves the dead letters of a pattern, or of an address, back to it. Returns how many. */
+  /**
+   * Moves the dead letters of a pattern, or of an address, back to it. Returns how many. Rejects with
+   * ConfigurationError if there is no dead-letter queue, or as `emit` does. Each is then moved or still there, and
+   * after a timeout can be both.
+   */
   async redriveDeadLetters(
     patternOrAddress: string | Exclude<Address, string>,
     options?: RedriveOptions,

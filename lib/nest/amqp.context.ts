@@ -59,6 +59,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
     return texts.length > 0 ? Object.fromEntries(texts) : undefined;
   }
 
+  /** The pattern of the handler. An object pattern is its JSON with sorted keys. */
   getPattern(): string {
     return this.args[0];
   }
@@ -87,22 +88,26 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
     return (this.#batch ?? [this.#job]).map((job) => new AmqpContext(job, this.#handling, [job]));
   }
 
-  /** Settling throws MessageAlreadySettledError the second time. The promise may be ignored: failures reach the hooks. */
+  /**
+   * Has the broker remove the message. Throws MessageAlreadySettledError if it is settled already or the handler has
+   * timed out, and TransactionError in a transactional handler. Rejects with DeliveryLostError if the broker will
+   * deliver it again. The promise may be ignored: failures reach the hooks.
+   */
   accept(): Promise<void> {
     return this.settle(ACCEPT);
   }
 
-  /** Dead-letters the message, as the option `deadLetter` says. */
+  /** Dead-letters the message, as the option `deadLetter` says. Fails as `accept` does. */
   reject(error?: ErrorCondition | Error): Promise<void> {
     return this.settle({ action: 'dead-letter', reason: conditionOf(error) });
   }
 
-  /** Gives the message back, after a pause that grows while it keeps returning. */
+  /** Gives the message back, after a pause that grows while it keeps returning. Fails as `accept` does. */
   release(): Promise<void> {
     return this.settle(RELEASE);
   }
 
-  /** Like `release`, with a note for the broker. */
+  /** Like `release`, with a note for the broker. Fails as `accept` does. */
   modify(options: ModifyOptions = {}): Promise<void> {
     return this.settle({ action: 'modify', outcome: modifiedOutcome(options) });
   }

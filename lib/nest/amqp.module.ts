@@ -38,10 +38,14 @@ export interface AmqpModuleAsyncOptions extends Pick<ModuleMetadata, 'imports'> 
 /** Provides, to the whole application, an {@link AmqpServer} and an {@link AmqpClientProxy} that share a connection. */
 @Module({})
 export class AmqpModule {
+  /**
+   * A wrong option, or a second import under one name, fails the creation of the application with ConfigurationError.
+   */
   static forRoot(options: AmqpOptions): DynamicModule {
     return AmqpModule.forRootAsync({ name: options?.name, useFactory: () => options });
   }
 
+  /** Like `forRoot`, with options from a provider. What that provider throws fails the creation too. */
   static forRootAsync(asyncOptions: AmqpModuleAsyncOptions): DynamicModule {
     const { name = DEFAULT_NAME, imports = [], useClass, errorHooks = [] } = asyncOptions;
     const [server, client] = [getAmqpServerToken(name), getAmqpClientToken(name)];

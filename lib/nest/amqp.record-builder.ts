@@ -41,6 +41,7 @@ export class AmqpRecordBuilder<Data = unknown> {
 
   constructor(private data?: Data) {}
 
+  /** Replaces the payload. */
   setData(data: Data): this {
     this.data = data;
     return this;
@@ -52,6 +53,7 @@ export class AmqpRecordBuilder<Data = unknown> {
     return this;
   }
 
+  /** Makes the record. What is wrong with it fails the `emit` or `send` that gets it. */
   build(): AmqpRecord<Data> {
     return new AmqpRecord(this.data as Data, this.options);
   }

@@ -111,10 +111,12 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     this.registrations.push([name, callback, isEventHandler, extras, this.runtime.options.retry]);
   }
 
+  /** Nest's hook around each attempt. If it throws, that is reported and the attempt goes on. */
   override setOnProcessingStartHook(hook: Parameters<Server['setOnProcessingStartHook']>[0]): void {
     this.hooks.onStart = (context, done) => hook(this.transportId!, context, done);
   }
 
+  /** Nest's hook after each attempt. If it throws, that is reported and changes no outcome. */
   override setOnProcessingEndHook(hook: Parameters<Server['setOnProcessingEndHook']>[0]): void {
     this.hooks.onEnd = (context) => hook(this.transportId!, context);
   }
@@ -137,7 +139,10 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     callback();
   }
 
-  /** Stops taking messages, lets running handlers finish within `shutdownTimeout`, and gives back the rest. */
+  /**
+   * Stops taking messages, lets running handlers finish within `shutdownTimeout`, and gives back the rest. A handler
+   * that takes longer gets its `signal` and may run on, while its message is delivered again.
+   */
   async close(): Promise<void> {
     await this.drain();
     // A module's connection stays for the emits of other providers' shutdown hooks.
@@ -145,22 +150,27 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     this._status$.next('disconnected');
   }
 
+  /** Listens for `connect`, `disconnect` or `error`, from now on and across reconnects. */
   on<Event extends keyof AmqpEvents, Callback extends AmqpEvents[Event]>(event: Event, callback: Callback): void {
     this.runtime.on(event, callback);
   }
 
-  /** The {@link Connection} underneath. */
+  /** The {@link Connection} underneath. Throws before the first `connect`, `listen` or send. */
   unwrap<Unwrapped = Connection>(): Unwrapped {
     return this.runtime.unwrap() as Unwrapped;
   }
 
-  /** Stops taking a pattern's messages, and those of the patterns that share its link. Running handlers finish, and nothing is lost. */
+  /**
+   * Stops taking a pattern's messages, and those of the patterns that share its link. Running handlers finish, and
+   * nothing is lost. Throws ConfigurationError for a pattern without a handler.
+   */
   pause(pattern: string | object): void {
     const name = this.requirePattern(pattern);
     this.pausedEarly.add(name);
     this.byPattern.get(name)?.consumer.pause();
   }
 
+  /** Undoes `pause`, and throws as that does. */
   resume(pattern: string | object): void {
     const name = this.requirePattern(pattern);
     this.pausedEarly.delete(name);

@@ -77,6 +77,7 @@ export class EmbeddedBroker {
     this.server = new LoopbackServer(options.tls ? createTlsServer(options.tls, serve) : createServer(serve));
   }
 
+  /** Starts a broker. Rejects with ConfigurationError for a wrong option, or if it cannot listen on the port. */
   static async start(options: EmbeddedBrokerOptions = {}): Promise<EmbeddedBroker> {
     checkOptions(options, RULES, 'The broker options');
     const broker = new EmbeddedBroker(options);
@@ -104,7 +105,10 @@ export class EmbeddedBroker {
     stream.once('close', () => this.engines.delete(engine));
   }
 
-  /** Puts a payload on a queue as `emit` would, and resolves when a consumer has accepted or rejected it. */
+  /**
+   * Puts a payload on a queue as `emit` would, and resolves when a consumer has accepted or rejected it. Throws
+   * EncodeError for a payload that cannot be sent. After a TimeoutError the message stays on its way.
+   */
   deliver(
     queue: string,
     data: unknown,
@@ -140,7 +144,10 @@ export class EmbeddedBroker {
     return this.messages(deadLetterQueueOf(queue));
   }
 
-  /** Resolves with a queue's messages once at least `count` have reached it. */
+  /**
+   * Resolves with a queue's messages once at least `count` have reached it. Rejects with TimeoutError after `timeout`,
+   * and takes none.
+   */
   async waitForMessages(queue: string, count = 1, options?: WaitOptions): Promise<SeenMessage[]> {
     const enough = deferred();
     const check = (): void => void ((this.store.history.get(queue)?.length ?? 0) >= count && enough.resolve());
@@ -176,6 +183,7 @@ export class EmbeddedBroker {
     for (const engine of this.engines) engine.shutdown();
   }
 
+  /** Drops every connection and stops listening. All messages are gone. */
   async stop(): Promise<void> {
     this.disconnectAll();
     this.store.stop();

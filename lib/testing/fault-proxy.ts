@@ -38,6 +38,7 @@ export class FaultProxy {
     this.#options = options;
   }
 
+  /** Listens on a free loopback port. The broker is not reached until a client connects. */
   static async start(options: FaultProxyOptions): Promise<FaultProxy> {
     const proxy = new FaultProxy(options);
     await proxy.server.listen();
@@ -66,7 +67,10 @@ export class FaultProxy {
     return () => void this.rules.delete(rule);
   }
 
-  /** Waits for the next frame that matches, and passes on what `change` makes of it. By default that is the frame. */
+  /**
+   * Waits for the next frame that matches, and passes on what `change` makes of it. By default that is the frame.
+   * Rejects with TimeoutError after `timeout`.
+   */
   async once(
     matches: (frame: Frame, from: Side) => boolean,
     change: FrameRule = (frame) => frame,
@@ -90,6 +94,7 @@ export class FaultProxy {
     return [...this.connections].reduce((count, connection) => count + connection.detach(matches, error), 0);
   }
 
+  /** Cuts every connection and stops listening. */
   stop(): Promise<void> {
     return this.server.stop();
   }

@@ -64,7 +64,7 @@ export class PeerConnection {
     void this.closed.then(() => this.arrive(new Error('The client hung up')));
   }
 
-  /** Waits for a protocol header and returns it. */
+  /** Waits for a protocol header and returns it. Rejects if something else comes, or nothing within `timeout`. */
   async expectHeader(): Promise<Protocol> {
     const next = await this.next('a protocol header');
     if (typeof next === 'string') return next;
@@ -88,6 +88,7 @@ export class PeerConnection {
     }
   }
 
+  /** Sends a protocol header, at any time. */
   sendHeader(protocol: Protocol): void {
     this.sendRaw(PROTOCOL_HEADERS[protocol]);
   }
@@ -97,6 +98,7 @@ export class PeerConnection {
     this.sendRaw(encodeFrame({ channel, body, payload }));
   }
 
+  /** Sends bytes as they are, be they AMQP or not. */
   sendRaw(bytes: Buffer): void {
     const { delay, chunkSize } = this;
     this.writes = this.writes.then(async () => {

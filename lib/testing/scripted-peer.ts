@@ -15,6 +15,7 @@ export class ScriptedPeer {
 
   private constructor() {}
 
+  /** Listens on a free loopback port. */
   static async start(): Promise<ScriptedPeer> {
     const peer = new ScriptedPeer();
     await peer.server.listen();
@@ -46,7 +47,7 @@ export class ScriptedPeer {
     return ends[0];
   };
 
-  /** The next client that connects. */
+  /** The next client that connects. Rejects with TimeoutError after `timeout`. */
   accept(timeout = 5000): Promise<PeerConnection> {
     const ready = this.unclaimed.shift();
     if (ready) return Promise.resolve(ready);
@@ -55,6 +56,7 @@ export class ScriptedPeer {
     return bounded(next.promise, { timeout }, waitingFor('a client to connect'));
   }
 
+  /** Drops every connection and stops listening. */
   async stop(): Promise<void> {
     for (const stream of this.streams) stream.destroy();
     await this.server.stop();

@@ -219,34 +219,43 @@ export class Delivery {
     return (this.sections ??= new MessageReader(this.bytes, settings));
   }
 
-  /** The message was handled: the broker removes it. */
+  /**
+   * The message was handled: the broker removes it. Fails as `settle` does, or with TransactionError if its
+   * transaction has ended.
+   */
   accept(options?: AcceptOptions): Promise<void> {
     if (!options?.transaction) return this.settle(ACCEPTED, options);
     return new Promise((resolve) => resolve(options.transaction!.enlist(this)));
   }
 
-  /** The message is invalid: the broker dead-letters it if it is set up to, and else drops it. */
+  /**
+   * The message is invalid: the broker dead-letters it if it is set up to, and else drops it. Fails as `settle` does.
+   */
   reject(error?: ErrorCondition | Error): Promise<void> {
     return this.settle({ kind: 'rejected', error: conditionOf(error) });
   }
 
-  /** The message was not handled: the broker delivers it again. */
+  /** The message was not handled: the broker delivers it again. Fails as `settle` does. */
   release(): Promise<void> {
     return this.settle(RELEASED);
   }
 
-  /** Like `release`, with a note for the broker. */
+  /** Like `release`, with a note for the broker. Fails as `settle` does. */
   modify(options: ModifyOptions = {}): Promise<void> {
     return this.settle(modifiedOutcome(options));
   }
 
-  /** Reports a state, such as `received`, without settling. */
+  /** Reports a state, such as `received`, without settling. Throws MessageAlreadySettledError or DeliveryLostError. */
   update(state: DeliveryState): void {
     this.requireUnsettled();
     if (!this.incoming.update(state, false)) throw this.lostError();
   }
 
-  /** Gives the delivery any outcome. Rejects if it has one already, or if its link has ended. */
+  /**
+   * Gives the delivery any outcome. Rejects with MessageAlreadySettledError, or with DeliveryLostError if the broker
+   * will deliver it again. Only settle mode `second` waits for the broker: after its TimeoutError the outcome has been
+   * sent, and may or may not have taken effect.
+   */
   settle(outcome: Outcome, options?: WaitOptions): Promise<void> {
     try {
       return this.settleNow(outcome, options) ?? DONE;

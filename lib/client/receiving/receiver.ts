@@ -91,7 +91,11 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     return this.buffer.take();
   }
 
-  /** The next delivery, or `undefined` if `timeout` passes first. Without a timeout it waits as long as it is open. */
+  /**
+   * The next delivery, or `undefined` if `timeout` passes first. Without a timeout it waits as long as it is open. A
+   * wait that ends early takes no message. Rejects with ClosedError, the error that ended the link for good, or the
+   * reason of `signal`.
+   */
   async receive({ timeout = Infinity, signal }: WaitOptions = {}): Promise<Delivery | undefined> {
     signal?.throwIfAborted();
     const ready = this.buffer.take();
@@ -132,7 +136,10 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     };
   }
 
-  /** Lets the broker send this many more. Only with `prefetch: 0`. */
+  /**
+   * Lets the broker send this many more. Only with `prefetch: 0`. Throws IllegalStateError otherwise or during a
+   * drain, and ConfigurationError for a wrong number.
+   */
   addCredit(credit: number): void {
     if (this.options.prefetch !== 0) throw new IllegalStateError('addCredit needs a receiver with prefetch: 0');
     if (!Number.isInteger(credit) || credit < 0 || credit + this.credit > 0x7fffffff) {
@@ -147,13 +154,20 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     if (!this.drained) this.window.pause();
   }
 
-  /** Gives credit again, after `pause` or after a drain with a prefetch window. */
+  /**
+   * Gives credit again, after `pause` or after a drain with a prefetch window. Throws IllegalStateError during a
+   * drain.
+   */
   resume(): void {
     if (this.drained) throw new IllegalStateError('A receiver cannot be resumed during a drain');
     this.window.resume();
   }
 
-  /** Has the broker use the credit at once or give it back. When it resolves, everything it sent is queued here. */
+  /**
+   * Has the broker use the credit at once or give it back. When it resolves, everything it sent is queued here.
+   * Rejects with UnsupportedError, the link's error, or TimeoutError, after which the credit is taken back and what
+   * was on its way is still queued.
+   */
   async drain({ timeout = this.keeper.settings.operationTimeout, signal }: WaitOptions = {}): Promise<void> {
     const dialect = this.physical?.dialect;
     if (dialect && !dialect.features.drain)

@@ -64,8 +64,9 @@ export class Transaction {
   }
 
   /**
-   * Waits for its sends, then commits. Throws TransactionRolledBackError or TransactionInDoubtError. If that leaves the
-   * fate of an accepted delivery unknown, the connection is made again, and the broker delivers what did not commit.
+   * Waits for its sends, then commits. Throws TransactionRolledBackError or TransactionInDoubtError. If that leaves
+   * the fate of an accepted delivery unknown, the connection is made again, and the broker delivers what did not
+   * commit. A timeout rolls it back while the commit has not been sent, and leaves it in doubt afterwards.
    */
   async commit(options: WaitOptions = {}): Promise<void> {
     this.requireActive('committed');
