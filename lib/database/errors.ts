@@ -1,6 +1,6 @@
 import { SendError, TransactionError } from '../client/index.js';
 import { registerErrors } from '../codec/errors.js';
-import { reasonOf } from '../codec/printable.js';
+import { reasonOf, tryReading } from '../codec/printable.js';
 
 /**
  * `unavailable`: the work has not run. `disconnected`: the connection was lost while it ran. `conflict`: a deadlock or
@@ -30,6 +30,10 @@ export class RowSetAsideError extends SendError {}
 
 registerErrors({ DatabaseError, RowSetAsideError });
 
+/** `instanceof` throws for some of what work may throw. */
+export const isDatabaseError = (error: unknown): error is DatabaseError =>
+  tryReading(() => error instanceof DatabaseError) === true;
+
 /** Where the libraries keep the driver's error, and where the drivers keep their codes. */
 const WRAPPERS = ['cause', 'driverError', 'meta', 'driverAdapterError'];
 const CODE_FIELDS = ['code', 'sqlState', 'errno', 'originalCode'];
@@ -54,13 +58,7 @@ function layersOf(error: unknown): Record<string, unknown>[] {
 }
 
 /** A handler may throw anything, such as an object whose getters throw. */
-function fieldOf(layer: Record<string, unknown>, name: string): unknown {
-  try {
-    return layer[name];
-  } catch {
-    return undefined;
-  }
-}
+const fieldOf = (layer: Record<string, unknown>, name: string): unknown => tryReading(() => layer[name]);
 
 function codesOf(error: unknown): string[] {
   return layersOf(error)

@@ -4,7 +4,7 @@ import { inCleanContext } from '../timing/async-context.js';
 import { now } from '../timing/clock.js';
 import { finishesWithin, ignore, type WaitOptions } from '../timing/waiting.js';
 import type { AmqpDatabase } from './adapter.js';
-import { DatabaseError, driverReasonOf } from './errors.js';
+import { DatabaseError, driverReasonOf, isDatabaseError } from './errors.js';
 import { pruning, repeat } from './housekeeping.js';
 import type { Outlet } from './sending/outlet.js';
 import { HEAD_START, Relay, type DeliveryOptions } from './sending/relay.js';
@@ -179,7 +179,7 @@ export class MessageStore {
         { isolation: this.database.settings.isolation },
       );
     } catch (error) {
-      if (!(error instanceof DatabaseError) || error.fault !== 'unanswered' || !(await this.wasCommitted(id, error)))
+      if (!isDatabaseError(error) || error.fault !== 'unanswered' || !(await this.wasCommitted(id, error)))
         throw error;
     }
     if (made) inCleanContext(() => void this.relay.send(made!));
@@ -241,7 +241,7 @@ async function retrying<Result>(
     } catch (error) {
       end ??= now() + timeout;
       const retryIn = backoff(failures, 10, 1000);
-      if (!(error instanceof DatabaseError) || now() + retryIn > end) throw error;
+      if (!isDatabaseError(error) || now() + retryIn > end) throw error;
       outlet?.report({ error, retryIn });
       await finishesWithin(new Promise(ignore), { timeout: retryIn });
     }

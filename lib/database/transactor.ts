@@ -1,7 +1,7 @@
-import { TimeoutError } from '../client/index.js';
+import { TimeoutError, TransactionRolledBackError } from '../client/index.js';
 import { bounded, deferred, ignore } from '../timing/waiting.js';
 import type { DatabaseAdapter, IsolationLevel } from './adapter.js';
-import { DatabaseError, isAborted, isConflict, isRefusal } from './errors.js';
+import { DatabaseError, isAborted, isConflict, isDatabaseError, isRefusal } from './errors.js';
 import type { Query, Row } from './table/family.js';
 import { raw } from './table/statement.js';
 
@@ -69,10 +69,11 @@ export class Transactor {
     } catch (error) {
       const isStopped = signal?.aborted === true && error === signal.reason;
       if (isStopped) abandoned.abort(error);
-      const failure = isStopped ? error : await explain(error, session);
-      ending.reject(failure);
+      const fault = isStopped ? undefined : await faultBehind(error, session);
+      // The library gets an error of ours, as the work may have thrown something that cannot even be looked at.
+      ending.reject(new TransactionRolledBackError('The work of the transaction has failed'));
       if (!abandoned.signal.aborted) await step(ended, 'a rollback').catch(ignore);
-      throw failure;
+      throw fault ?? error;
     }
 
     ending.resolve();
@@ -85,14 +86,14 @@ export class Transactor {
 }
 
 /** The code of an error cannot tell whose connection was lost: the work may have called another service. A probe can. */
-async function explain(error: unknown, session: Session | undefined): Promise<unknown> {
+async function faultBehind(error: unknown, session: Session | undefined): Promise<DatabaseError | undefined> {
   if (!session) return new DatabaseError('unavailable', error);
-  if (error instanceof DatabaseError) return error;
+  if (isDatabaseError(error)) return error;
   if (isConflict(error)) return new DatabaseError('conflict', error);
   try {
     await session.query(raw('SELECT 1 AS alive'));
   } catch (answer) {
     if (!isAborted(answer)) return new DatabaseError('disconnected', error);
   }
-  return error;
+  return undefined;
 }

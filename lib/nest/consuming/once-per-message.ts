@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { DatabaseError } from '../../database/errors.js';
+import { isDatabaseError } from '../../database/errors.js';
 import type { Effects, Handled } from '../../database/message-store.js';
 import type { RowId } from '../../database/table/row-id.js';
 import { turns } from '../../timing/turns.js';
@@ -71,7 +71,7 @@ function rollbackSignalOf(invocation: Invocation): AbortSignal {
 
 function fail(invocation: Invocation, error: unknown, rollback: AbortSignal): void {
   const { job, state } = invocation;
-  const isFault = error instanceof DatabaseError;
+  const isFault = isDatabaseError(error);
   if (state === 'new' && (isFault || rollback.aborted)) return invocation.failToBegin(error);
   // A streamed body has been read, and is had again only by another delivery.
   if (!isFault || state === 'timed-out' || job.delivery.isStreamed) return invocation.failWith(error);
