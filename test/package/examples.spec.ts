@@ -26,6 +26,9 @@ const IMPLIED_OBJECTS = `
   declare const sender: import('nestjs-amqp10/client').Sender, receiver: import('nestjs-amqp10/client').Receiver;
   declare class OrderDto { id: string; customerId: string }
   declare class AppModule {}
+  type Pool = Parameters<typeof import('nestjs-amqp10/database').pgDatabase>[0];
+  type PoolClient = Awaited<ReturnType<Pool['connect']>>;
+  declare const pool: Pool;
   declare class OrdersController {}
   declare class InvalidOrderError extends Error {}
   declare function save(value: unknown): Promise<void>;
