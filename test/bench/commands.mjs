@@ -5,6 +5,8 @@ import { text } from 'node:stream/consumers';
 import { connect } from 'nestjs-amqp10/client';
 import { printTable } from './harness.mjs';
 
+/** A command that kept something of each message would die of this. */
+const SMALL_HEAP = '--max-old-space-size=24';
 const REPORT_PEAK = `data:text/javascript,process.on('exit',()=>console.error('peak',process.resourceUsage().maxRSS))`;
 
 /** Every other one has the same reason, which is the most work for a filter, and each has a description of its own. */
@@ -27,7 +29,7 @@ async function fill(url, queue, count) {
 
 async function measure(url, args, field, expected) {
   const start = performance.now();
-  const commandLine = ['--import', REPORT_PEAK, 'dist/esm/cli/main.js', 'dead-letters', ...args, '--json'];
+  const commandLine = [SMALL_HEAP, '--import', REPORT_PEAK, 'dist/esm/cli/main.js', 'dead-letters', ...args, '--json'];
   const child = spawn(process.execPath, commandLine, { env: { ...process.env, AMQP_URL: url } });
   const [stdout, stderr, [code]] = await Promise.all([text(child.stdout), text(child.stderr), once(child, 'exit')]);
   const count = code === 0 && JSON.parse(stdout)[field];

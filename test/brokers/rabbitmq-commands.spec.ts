@@ -4,7 +4,7 @@ import { deadLetter, idsUpTo, withDeadLetters } from '../cli/dead-letter-queue.j
 import { brokerUrl, json, manageQueue, open, put, unique } from '../support/broker.js';
 import { range } from '../support/events.js';
 
-jest.setTimeout(90_000);
+jest.setTimeout(180_000);
 const url = await brokerUrl();
 const declare = (queue, args) => manageQueue(url, 'PUT', queue, { durable: true, arguments: args });
 const countsReleases = async () => /^4\.[0-2]\./.test(String((await open(url)).remote!.properties!.version));

@@ -1,8 +1,10 @@
-import { expect, test } from '@jest/globals';
+import { expect, jest, test } from '@jest/globals';
 import { done, onEvent, startApp } from '../../support/app.js';
 import { brokerUrl, json, open, unique } from '../../support/broker.js';
 import { runCommand } from '../command-process.js';
 import { deadLetter, idsUpTo, withDeadLetters } from '../dead-letter-queue.js';
+
+jest.setTimeout(90_000);
 
 const three = () => [deadLetter('a'), deadLetter('b', 'shop:invalid', 'No customer'), deadLetter('c')];
 

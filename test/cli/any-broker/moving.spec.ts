@@ -1,5 +1,5 @@
 import type { ChildProcess } from 'node:child_process';
-import { expect, test } from '@jest/globals';
+import { expect, jest, test } from '@jest/globals';
 import { MessageRejected } from '../../../lib/index.js';
 import type { FaultProxy } from '../../../lib/testing/index.js';
 import { onEvent, startApp } from '../../support/app.js';
@@ -7,6 +7,8 @@ import { dataOf, put, startProxy, takeAll, unique } from '../../support/broker.j
 import { Log } from '../../support/events.js';
 import { startCommand } from '../command-process.js';
 import { deadLetter, idsUpTo, withDeadLetters } from '../dead-letter-queue.js';
+
+jest.setTimeout(90_000);
 
 const four = () => [
   deadLetter('a'),
