@@ -5,11 +5,11 @@ import { databaseServer, openPool } from '../support/database-server.mjs';
 import { using } from '../support/rabbitmq-node.mjs';
 import { interleave, printTable, runContender, withQueues } from './harness.mjs';
 
-const OLD_ROWS = 10_000_000;
+const OLD_ROWS = Number(process.env.OLD_ROWS ?? 10_000_000);
 const SIZE = { warmUp: 3000, count: 10_000 };
 const PLAIN = 'own transaction, awaited emit';
 const EMPTY = 'database mode';
-const FULL = 'database mode, ten million old rows';
+const FULL = `database mode, ${OLD_ROWS.toLocaleString('en')} old rows`;
 
 /** Rows of the benchmark's own consumer, from 1,000 producers over the last six days, so that none is pruned. */
 async function fill(pool, table) {

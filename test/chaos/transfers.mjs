@@ -37,11 +37,11 @@ const reached = new Set();
 /** The producer sends no transfer from this one on. It keeps them back for the faults still to come. */
 let sendLimit = 0;
 
-async function until(condition, what) {
-  const end = performance.now() + STALL_AFTER;
-  while (!(await condition())) {
-    if (performance.now() > end) throw new Error(`Stalled waiting for ${what}, after ${reached.size} transfers`);
-    await sleep(10);
+/** It adds up its own waits, so that time in which the machine was suspended is no stall. */
+async function until(condition, what, interval = 25) {
+  for (let waited = 0; !(await condition()); waited += interval) {
+    if (waited > STALL_AFTER) throw new Error(`Stalled waiting for ${what}, after ${reached.size} transfers`);
+    await sleep(interval);
   }
 }
 
@@ -105,14 +105,17 @@ async function countIn(connection, queues) {
 async function untilQuiet(connection, pool) {
   await until(() => reached.size === total, 'the last transfers');
   let quietRounds = 0;
-  await until(async () => {
-    await sleep(500);
-    const unsent = values.mode === 'database' ? await countUnsent(pool, 'debit') : 0;
-    const { stdout } = await broker.ctl('list_queues', '--quiet', '--no-table-headers', 'name', 'messages');
-    const isEmpty = SIDES.every((side) => new RegExp(`^${side}\\s+0$`, 'm').test(stdout));
-    quietRounds = unsent === 0 && isEmpty && (await countIn(connection, SIDES)) === 0 ? quietRounds + 1 : 0;
-    return quietRounds === 2;
-  }, 'the queues and the table to empty');
+  await until(
+    async () => {
+      const unsent = values.mode === 'database' ? await countUnsent(pool, 'debit') : 0;
+      const { stdout } = await broker.ctl('list_queues', '--quiet', '--no-table-headers', 'name', 'messages');
+      const isEmpty = SIDES.every((side) => new RegExp(`^${side}\\s+0$`, 'm').test(stdout));
+      quietRounds = unsent === 0 && isEmpty && (await countIn(connection, SIDES)) === 0 ? quietRounds + 1 : 0;
+      return quietRounds === 2;
+    },
+    'the queues and the table to empty',
+    2000,
+  );
 }
 
 function judge(books, deadLetters) {
