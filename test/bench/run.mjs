@@ -8,6 +8,7 @@ import { rabbitMqNode, using } from '../support/rabbitmq-node.mjs';
 import { barChart } from './chart.mjs';
 import { measureCommands } from './commands.mjs';
 import { measureDistance } from './distance.mjs';
+import { measureDatabase } from './database.mjs';
 import { installNest, interleave, mapValues, printTable, runContender, withQueues } from './harness.mjs';
 import { measureMemory } from './memory.mjs';
 
@@ -201,6 +202,8 @@ const suites = {
   },
 
   distance: async () => measureDistance(node.url, rounds, await peers()),
+
+  database: () => measureDatabase(node.url, 25696, rounds),
 
   memory: () => measureMemory(node.url),
   commands: () => measureCommands(node.url),
