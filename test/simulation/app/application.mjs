@@ -72,6 +72,8 @@ function decoratorsOf(world, pattern, orderBy) {
       deadLetter,
       orderBy,
       stream: pattern.isStream,
+      breaker: pattern.breaker,
+      rateLimit: pattern.rateLimit,
     }),
     AcceptOn(Harmless),
     pattern.acceptsCallerGone && AcceptOn((error) => error.name === 'CallerGoneError'),

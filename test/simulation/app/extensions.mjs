@@ -17,7 +17,13 @@ export function extensionsOf(instance) {
   const { hasBadHook, hasDeserializer, hasSerializer, hasInstrumentation } = world.plan;
   const badHook = { onError: () => fail(world, world.name('hook')) };
   return {
-    errorHooks: [...(hasBadHook ? [badHook] : []), { onError: (event) => noteReport(instance, event) }],
+    errorHooks: [
+      ...(hasBadHook ? [badHook] : []),
+      {
+        onError: (event) => noteReport(instance, event),
+        onBreaker: ({ state, pattern }) => world.note('breaker', { state, pattern, instance: instance.name }),
+      },
+    ],
     deserializer: hasDeserializer ? deserializer(world) : undefined,
     serializer: hasSerializer ? serializer(world) : undefined,
     instrumentation: hasInstrumentation ? instrumentation(world) : undefined,

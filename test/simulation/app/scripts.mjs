@@ -47,9 +47,19 @@ export function drawScript(world, random, { pattern, shape, messages, number }) 
   const mayTrouble = number <= LAST_TROUBLED_RUN;
   const script = {
     result: 'ok',
-    duration: shape === 'sync' ? 0 : random.pick([0, 0, 3, 40, 150]),
+    duration: shape === 'sync' ? 0 : pattern.isBusy ? 200 : random.pick([0, 0, 3, 40, 150]),
     values: shape === 'Observable' ? random.between(0, 4) : 1,
   };
+  if (pattern.breaker && world.time < world.databaseIsBackAt) {
+    return {
+      ...script,
+      values: 0,
+      result: 'failed',
+      thrown: 'an outage',
+      make: () => new Error('down'),
+      settlements: [],
+    };
+  }
   const possible = TROUBLES.filter(({ canBeSync = true, fits }) => {
     return (canBeSync || shape !== 'sync') && (!fits || fits(pattern));
   });

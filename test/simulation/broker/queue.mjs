@@ -48,7 +48,8 @@ export class Queue {
     if (kind === 'rejected' || undeliverableHere) return this.#discard(entry, 'rejection');
     if (kind === 'lost' || deliveryFailed) entry.failures++;
     if (++entry.returns > this.way.deliveryLimit) return this.#discard(entry, 'delivery limit');
-    this.entries.splice(this.entries.findLastIndex(({ position }) => position < entry.position) + 1, 0, entry);
+    const isAhead = ({ position, returns }) => (this.way.linesUpReturns ? returns > 0 : position < entry.position);
+    this.entries.splice(this.entries.findLastIndex(isAhead) + 1, 0, entry);
   }
 
   #discard({ message }, by) {

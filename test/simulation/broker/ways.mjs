@@ -19,6 +19,7 @@ function confirmingDialect(context) {
  * hasRoute        Whether it keeps what is rejected, in `<queue>.dlq`.
  * countsFailures  Whether a failed or lost delivery raises the header's delivery count.
  * deliveryLimit   How often a message may come back, releases included, before it is treated as rejected.
+ * linesUpReturns  Whether messages come again in the order they were given back, rather than in their first order.
  * isLog           Whether messages stay, whatever their outcome, and each link reads on from an offset.
  * address, options  What the application has to be told about it.
  */
@@ -28,6 +29,7 @@ export const WAYS = [
     weight: 3,
     personality: rabbitMq('quorum'),
     hasRoute: true,
+    linesUpReturns: true,
     countsFailures: true,
     deliveryLimit: 20,
   },

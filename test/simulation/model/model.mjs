@@ -1,3 +1,4 @@
+import { ADMISSION_CHECKS } from './admission.mjs';
 import { CONTRACT_CHECKS } from './contracts.mjs';
 import { History } from './history.mjs';
 import { MESSAGE_CHECKS } from './messages.mjs';
@@ -13,6 +14,7 @@ export const CHECKS = {
   ...OUTPUT_CHECKS,
   ...CONTRACT_CHECKS,
   ...ORDER_CHECKS,
+  ...ADMISSION_CHECKS,
   ...STALL_CHECKS,
 };
 

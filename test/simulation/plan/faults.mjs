@@ -29,7 +29,8 @@ const detach = (role) => (scene) => endLink(scene, role, (link, error) => link.c
 const refuse = (refuses) => (scene) => refuseForAWhile(scene, refuses);
 
 async function pause({ world, service, random }, times, duration) {
-  const pattern = random.pick(world.plan.patterns);
+  const { patterns } = world.plan;
+  const pattern = patterns[0].isBusy ? patterns[0] : random.pick(patterns);
   for (let left = times; left > 0; left--) {
     service.pause(pattern);
     await world.sleep(duration);
@@ -79,8 +80,21 @@ export const FAULTS = [
       return queues.length > 0;
     },
   },
-  { name: 'pause and resume', weight: 4, strike: (scene) => pause(scene, 1, scene.random.pick([0, 50, 1500, 9000])) },
-  { name: 'pause upon pause', strike: (scene) => pause(scene, 24, scene.random.pick([20, 1300])) },
+  {
+    name: 'pause and resume',
+    isPause: true,
+    weight: 4,
+    strike: (scene) => pause(scene, 1, scene.random.pick([0, 50, 1500, 9000])),
+  },
+  { name: 'pause upon pause', isPause: true, strike: (scene) => pause(scene, 24, scene.random.pick([10, 10, 1300])) },
+  {
+    name: 'database outage',
+    weight: 20,
+    fits: ({ patterns }) => patterns.some(({ breaker }) => breaker),
+    strike({ world }) {
+      world.databaseIsBackAt = world.time + 3000;
+    },
+  },
   { name: 'shutdown', strike: ({ service }) => service.stop() },
   { name: 'restart', weight: 2, strike: ({ service }) => service.restart() },
 ];

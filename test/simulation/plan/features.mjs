@@ -98,6 +98,25 @@ export const PATTERN_FEATURES = [
     // The model counts a timeout from the handler's start, which a slow schema would come before.
     draw: (random, { timeout }) => ({ schemaPace: random.pick(['sync', 'async', timeout ? 'async' : 'slow']) }),
   },
+  {
+    name: 'pauses under a backlog',
+    chance: 0.25,
+    fits: ({ handlers, batch, blocksFor }, { patterns }) =>
+      patterns.length === 0 && !batch && !blocksFor && handlers[0] !== 'sync',
+    draw: () => ({ isBusy: true, concurrency: 1, prefetch: 10 }),
+  },
+  { name: 'breaker', chance: 0.15, draw: () => ({ breaker: { failures: 2, wait: 200, maxWait: 800 } }) },
+  {
+    name: 'rate limit',
+    chance: 0.12,
+    draw: (random, { batch }) => ({ rateLimit: { count: batch?.size ?? random.between(1, 3), per: 300 } }),
+  },
+  {
+    name: 'prefetch that sizes itself',
+    chance: 0.15,
+    fits: ({ isBusy }) => !isBusy,
+    draw: () => ({ prefetch: undefined }),
+  },
 ];
 
 export const APPLICATION_FEATURES = [

@@ -61,11 +61,12 @@ function addFeatures(subject, features, random, plan, tally) {
 }
 
 function drawMessages(random, plan, tally) {
-  const count = plan.heartbeat ? 18 : random.between(2, 10);
-  const spread = plan.heartbeat ? 0 : random.pick([0, 100, 1500]);
+  const [{ isBusy }] = plan.patterns;
+  const count = plan.heartbeat ? 18 : isBusy ? 10 : random.between(2, 10);
+  const spread = plan.heartbeat || isBusy ? 0 : random.pick([0, 100, 1500]);
   const times = Array.from({ length: count }, () => random.between(0, spread)).sort((one, other) => one - other);
   return times.map((at, index) => {
-    const pattern = random.pick(plan.patterns);
+    const pattern = isBusy && index < 8 ? plan.patterns[0] : random.pick(plan.patterns);
     const [id, key] = [`m${index + 1}`, random.pick(['a', 'a', 'b', 'c'])];
     const flaw = random.chance(plan.trouble / 5) ? random.pick(FLAWS.filter(({ fits }) => fits(pattern, plan))) : {};
     if (flaw.name) tally('flaw', flaw.name);
@@ -79,8 +80,8 @@ function drawMessages(random, plan, tally) {
       flaw: flaw.name,
       body: flaw.name === 'undecodable' ? body.slice(0, -1) : body,
       isBinary: !flaw.name && random.chance(0.3),
-      /** Whether every attempt at it throws. */
-      isPoison: random.chance(plan.trouble / 4),
+      /** Whether every attempt at it throws. A breaker that has only such messages left would probe with them for good. */
+      isPoison: !pattern.breaker && random.chance(plan.trouble / 4),
       isFromApplication: !flaw.name && random.chance(0.3),
     };
   });
@@ -88,9 +89,13 @@ function drawMessages(random, plan, tally) {
 
 function drawFaults(random, plan) {
   const possible = FAULTS.filter(({ fits }) => !fits || fits(plan));
-  return Array.from({ length: random.between(0, MOST_FAULTS) }, () => ({
+  const drawn = Array.from({ length: random.between(0, MOST_FAULTS) }, () => ({
     fault: random.weighted(possible),
     afterSteps: random.between(1, 14 * plan.messages.length),
     latest: random.between(0, 3000),
   }));
+  // By chance alone, a pause would seldom find messages waiting.
+  if (!plan.patterns[0].isBusy) return drawn;
+  const fault = random.pick(FAULTS.filter(({ isPause }) => isPause));
+  return [{ fault, afterSteps: Infinity, latest: random.between(50, 400) }, ...drawn.slice(2)];
 }

@@ -10,6 +10,8 @@ export class World {
   journal = [];
   /** How many things the simulation itself has yet to do. */
   pending = 0;
+  /** Until then, every handler that has a breaker throws. */
+  databaseIsBackAt = 0;
   #startedAt = clock.now;
   #numbers = new Map();
   #triggers = [];
