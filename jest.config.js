@@ -24,10 +24,7 @@ function built(format) {
     ...source.moduleNameMapper,
   };
   const config = { ...source, moduleNameMapper, modulePathIgnorePatterns: source.modulePathIgnorePatterns.slice(1) };
-  if (format === 'esm') return config;
-  // Jest cannot require Nest 12, which is ESM only, so this runs without --experimental-vm-modules and converts it.
-  const transform = { '\\.ts$|node_modules/@nestjs/.*\\.js$': ['@swc/jest', swc] };
-  return { ...config, extensionsToTreatAsEsm: [], transform, transformIgnorePatterns: [] };
+  return format === 'esm' ? config : { ...config, setupFilesAfterEnv: ['<rootDir>/test/support/require-nest.ts'] };
 }
 
 export default {
