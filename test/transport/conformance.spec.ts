@@ -405,7 +405,7 @@ feature('streams', 'a handler that ends before its body has arrived holds up no 
   const { app } = await startApp(url, [handler]);
   expect(await seen.count(2)).toEqual(['large', 'small']);
   await app.close();
-  expect(await takeAll(url, queue)).toEqual([]);
+  expect((await takeAll(url, queue)).map(({ messageId }) => messageId)).toEqual([]);
 });
 
 feature('streams', 'a body that fails is given its attempts, and is then a whole dead letter', async () => {

@@ -50,6 +50,7 @@ export class RabbitMqDialect extends Dialect {
       settleModeSecond: false,
       undeliverableHere: false,
       releasesIfMissing: true,
+      settlesOnlyWhole: true,
       drainsToTheEnd: true,
     });
     this.management = new RabbitMqManagement(context);

@@ -28,9 +28,9 @@ export interface DialectFeatures {
   drainsToTheEnd?: boolean;
   /** @internal Whether it hands out only what fits its memory until some of that is removed, and does not say so. */
   showsOnlyPagedIn?: boolean;
-  /** Whether it keeps only the last data section of a body. Default: false. */
+  /** Whether a streamed body has to be gathered, and to end its delivery as one data section. Default: false. */
   keepsOneDataSection?: boolean;
-  /** Whether a link hangs if a delivery is settled before its last frame. Default: false. */
+  /** Whether it ignores, or hangs on, a settlement that comes before the last frame. Default: false. */
   settlesOnlyWhole?: boolean;
   /** Whether it sends all frames of a message that it has begun, whatever the session window. Default: false. */
   overrunsWindow?: boolean;

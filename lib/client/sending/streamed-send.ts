@@ -82,24 +82,18 @@ export class StreamedSend extends PendingSend {
     destroySource(this.hooks.body);
   }
 
-  private async *sections(): AsyncGenerator<Uint8Array> {
-    const limit = this.hooks.wholeBodyLimit();
-    const gathered: Uint8Array[] = [];
+  private async gather(limit: number): Promise<Buffer> {
+    const chunks: Buffer[] = [];
     let size = 0;
     for await (const chunk of this.hooks.body) {
-      const bytes = bytesOf(chunk);
-      if (limit === undefined) {
-        yield bytes;
-        continue;
-      }
-      if (this.isDone) return;
-      size += bytes.length;
-      if (size > limit) throw new MessageTooLargeError(size, limit, 'what is gathered for this broker: maxMessageSize');
+      if (this.isDone) break;
       // The source may use the chunk's memory again.
-      gathered.push(Buffer.from(bytes));
+      chunks.push(Buffer.from(bytesOf(chunk)));
+      size += chunks.at(-1)!.length;
+      if (size > limit) throw new MessageTooLargeError(size, limit, 'what is gathered for this broker: maxMessageSize');
       this.hooks.onProgress();
     }
-    if (size > 0) yield Buffer.concat(gathered);
+    return Buffer.concat(chunks);
   }
 
   private async pump(link: SenderLink): Promise<void> {
@@ -113,13 +107,17 @@ export class StreamedSend extends PendingSend {
       link.sendMore(bytes, more);
       this.hooks.onProgress();
     };
-    for await (const bytes of this.sections()) {
+    const wholeBodyLimit = this.hooks.wholeBodyLimit();
+    const whole = wholeBodyLimit === undefined ? undefined : await this.gather(wholeBodyLimit);
+    for await (const chunk of whole ? [] : this.hooks.body) {
+      const bytes = bytesOf(chunk);
       if (bytes.length > 0) await write(Buffer.concat([dataSectionPrefix(bytes.length), bytes]), true);
       if (this.isDone) return;
     }
+    if (whole && this.isDone) return;
     // A message needs a body section, even an empty one.
-    const emptyBody = size === this.size ? [dataSectionPrefix(0)] : [];
-    await write(Buffer.concat([...emptyBody, this.hooks.footer()]), false);
+    const rest = size === this.size ? [dataSectionPrefix(whole?.length ?? 0), ...(whole ? [whole] : [])] : [];
+    await write(Buffer.concat([...rest, this.hooks.footer()]), false);
     this.link = undefined;
     this.hooks.onWritten();
   }

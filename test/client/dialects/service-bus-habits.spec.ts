@@ -53,7 +53,8 @@ test("a batch is split at the link's max-message-batch-size", async () => {
   const opening = connection.openSender({ queue: 'q' });
   await script.acceptLink({ maxMessageSize: 100_000n, properties: { 'com.microsoft:max-message-batch-size': 1000n } });
   (await opening).sendBatch(range(3).map(() => ({ body: Buffer.alloc(600) }))).catch(() => {});
-  for (const _ of range(3)) expect((await script.expect('transfer')).payload!.length).toBeLessThanOrEqual(1000);
+  for (let batch = 0; batch < 3; batch++)
+    expect((await script.expect('transfer')).payload!.length).toBeLessThanOrEqual(1000);
 });
 
 test('a link that is detached for being idle is attached again, and nothing is reported', async () => {
