@@ -11,6 +11,8 @@ import { Uuid } from './uuid.js';
 
 /** Array elements of no width take no bytes, so the input's size does not bound them. This does. */
 const MAX_ZERO_WIDTH_ELEMENTS = 65_536;
+/** A descriptor is meant to be a code or a short name (AMQP 1.0, 1.5). */
+const LONGEST_DESCRIPTOR = 260;
 /** The widths of the fixed-width encodings 0x4_ to 0x9_. */
 const FIXED_WIDTHS = [0, 1, 2, 4, 8, 16];
 
@@ -246,7 +248,7 @@ export class ValueReader extends ByteCursor {
     let code = this.uint8();
     for (; code === Code.described; code = this.uint8()) {
       this.descend();
-      descriptors.push(this.value());
+      descriptors.push(this.sharedDescriptor(count));
     }
     const element = TYPE_OF_CODE[code];
     if (element === undefined) throw unexpectedCode(code, "an array's element type");
@@ -262,6 +264,16 @@ export class ValueReader extends ByteCursor {
     this.depth -= descriptors.length;
     this.closeCompound(end);
     return markAsArray(elements, { element, descriptors });
+  }
+
+  /** Whoever walks the elements meets their descriptor again with each, so any but a name counts for each. */
+  private sharedDescriptor(count: number): unknown {
+    const before = this.offset + this.zeroWidthElements;
+    const descriptor = this.value();
+    const size = this.offset + this.zeroWidthElements - before;
+    const isName = typeof descriptor !== 'object' && size <= LONGEST_DESCRIPTOR;
+    if (!isName && count > 1) this.zeroWidthElements += (count - 1) * size;
+    return descriptor;
   }
 
   private described(): unknown {

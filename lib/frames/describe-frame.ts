@@ -29,7 +29,8 @@ function plain(value: unknown): unknown {
     entries
       .filter(([, field]) => field !== undefined)
       .map(([key, field]) => {
-        const name = typeof key === 'string' ? key : JSON.stringify(plain(key));
+        // Cut short, since each map that is the key of another doubles the escapes.
+        const name = typeof key === 'string' ? key : printable(String(JSON.stringify(plain(key))), 200);
         return [name, SECRET_FIELDS.has(name) || SECRET_KEYS.test(name) ? '<hidden>' : plain(field)];
       }),
   );

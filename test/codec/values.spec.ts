@@ -171,3 +171,10 @@ test('a value within one chunk shares its memory', () => {
   chunks[0][2] = 9;
   expect([first[0], second]).toEqual([9, Buffer.alloc(10, 2)]);
 });
+
+test('arrays that are the descriptors of one another are refused before a walk over them would never end', () => {
+  let array = hex('40');
+  for (let level = 0; level < 30; level++)
+    array = Buffer.concat([Buffer.of(0xe0, array.length + 3, 3, 0), array, hex('40')]);
+  expect(() => decodeValues(array)).toThrow('more elements than its bytes allow');
+});

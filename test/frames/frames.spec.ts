@@ -155,6 +155,13 @@ test("a described frame hides secrets, and a peer's text stays on one line", () 
   );
 });
 
+test('maps that are keys of one another are described in a short line', () => {
+  let key: unknown = 'a';
+  for (let level = 0; level < 90; level++) key = new Map([[key, null]]);
+  const line = describeFrame({ channel: 0, body: { kind: 'open', containerId: 'a', properties: { key } } });
+  expect(line.length).toBeLessThan(1000);
+});
+
 test('bytes that are read into the room that the reader offers give the same frames, however they are cut', () => {
   const sizes = fc.array(fc.constantFrom(0, 5, 30, 16_300, 16_400, 40_000), { minLength: 1, maxLength: 6 });
   const reads = fc.array(fc.constantFrom(3, 9, 70, 5000, 100_000), { minLength: 1 });

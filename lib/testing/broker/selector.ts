@@ -1,6 +1,7 @@
 import { AmqpError } from '../../codec/errors.js';
 import type { Message } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
+import { likeMatcher } from './like.js';
 
 /** `null` is SQL's unknown. */
 type Value = string | number | boolean | null;
@@ -10,6 +11,7 @@ export type Selector = (message: Message) => boolean;
 
 const TOKEN = /\s*('(?:[^']|'')*'|\d+\.?\d*(?:e[+-]?\d+)?|[a-z_$][\w$.]*|<>|<=|>=|[=<>()+\-*/,])/giy;
 const MAX_LENGTH = 4096;
+const MAX_DEPTH = 100;
 const HEADERS: Record<string, (message: Message) => unknown> = {
   JMSType: (message) => message.subject,
   JMSPriority: (message) => message.priority ?? 4,
@@ -48,9 +50,11 @@ export function parseSelector(text: string): Selector {
 class Parser {
   private readonly tokens: string[];
   private index = 0;
+  private depth = 0;
 
   constructor(private readonly text: string) {
-    const matches = text.length > MAX_LENGTH ? [] : [...text.matchAll(TOKEN)];
+    if (text.length > MAX_LENGTH) throw this.invalid(`is longer than ${MAX_LENGTH} characters`);
+    const matches = [...text.matchAll(TOKEN)];
     if (matches.map(([whole]) => whole).join('') !== text.trimEnd()) throw this.invalid();
     this.tokens = matches.map((match) => match[1]);
   }
@@ -61,8 +65,15 @@ class Parser {
     return expression;
   }
 
-  private invalid(): AmqpError {
-    return new AmqpError(`The selector ${quoted(this.text)} is not valid`, { condition: 'amqp:invalid-field' });
+  private invalid(problem = 'is not valid'): AmqpError {
+    return new AmqpError(`The selector ${quoted(this.text)} ${problem}`, { condition: 'amqp:invalid-field' });
+  }
+
+  private nested(parse: () => Expression): Expression {
+    if (++this.depth > MAX_DEPTH) throw this.invalid(`nests deeper than ${MAX_DEPTH} levels`);
+    const inner = parse();
+    this.depth--;
+    return inner;
   }
 
   private take(...wanted: string[]): string | undefined {
@@ -95,7 +106,7 @@ class Parser {
 
   private negation(): Expression {
     if (!this.take('NOT')) return this.condition();
-    const inner = this.negation();
+    const inner = this.nested(() => this.negation());
     return (message) => not(inner(message));
   }
 
@@ -118,25 +129,32 @@ class Parser {
     return (message) => left(message) === null;
   }
 
+  /** `left` is evaluated once, or nesting these would take exponential time. */
   private membership(left: Expression): Expression | undefined {
     if (this.take('BETWEEN')) {
       const low = this.sum();
       this.expect('AND');
       const high = this.sum();
-      return (message) => and(compare('>=', left(message), low(message)), compare('<=', left(message), high(message)));
+      return (message) => {
+        const value = left(message);
+        return and(compare('>=', value, low(message)), compare('<=', value, high(message)));
+      };
     }
     if (this.take('IN')) {
       this.expect('(');
       const choices = [this.atom()];
       while (this.take(',')) choices.push(this.atom());
       this.expect(')');
-      return (message) => choices.map((choice) => compare('=', left(message), choice(message))).reduce(or);
+      return (message) => {
+        const value = left(message);
+        return choices.map((choice) => compare('=', value, choice(message))).reduce(or);
+      };
     }
     if (!this.take('LIKE')) return undefined;
-    const pattern = likePattern(this.string(), this.take('ESCAPE') && this.string());
+    const isLike = likeMatcher(this.string(), this.take('ESCAPE') && this.string());
     return (message) => {
       const value = left(message);
-      return typeof value === 'string' ? pattern.test(value) : null;
+      return typeof value === 'string' ? isLike(value) : null;
     };
   }
 
@@ -154,7 +172,7 @@ class Parser {
 
   private atom(): Expression {
     if (this.take('(')) {
-      const inner = this.disjunction();
+      const inner = this.nested(() => this.disjunction());
       this.expect(')');
       return inner;
     }
@@ -175,19 +193,4 @@ class Parser {
       return typeof value === 'string' || typeof value === 'boolean' ? value : null;
     };
   }
-}
-
-function likePattern(pattern: string, escape: string | undefined): RegExp {
-  let source = '';
-  let isEscaped = false;
-  for (const char of pattern) {
-    if (char === escape && !isEscaped) {
-      isEscaped = true;
-      continue;
-    }
-    if (!isEscaped && (char === '%' || char === '_')) source += char === '%' ? '.*' : '.';
-    else source += `\\u{${char.codePointAt(0)!.toString(16)}}`;
-    isEscaped = false;
-  }
-  return new RegExp(`^${source}$`, 'su');
 }
