@@ -52,5 +52,10 @@ export default {
     built('cjs'),
     project('vectors', ['vectors']),
     project('package', ['package']),
+    {
+      ...project('compatibility', ['compatibility']),
+      globalSetup: '<rootDir>/test/compatibility/setup.mjs',
+      globalTeardown: '<rootDir>/test/compatibility/teardown.mjs',
+    },
   ],
 };
