@@ -16,6 +16,7 @@ const setImmediate = nodesOwn('setImmediate');
 const resolved = Promise.resolve();
 // Fake timers that were installed before this file was loaded have replaced nextTick, and marked it.
 const nextTick: (callback: () => void) => void =
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- it is only looked at
   'clock' in process.nextTick ? setImmediate : process.nextTick.bind(process);
 
 /** The longest delay that a timer takes. */
