@@ -7,13 +7,12 @@ import { ConfigurationError, LinkError, UnsupportedError } from '../errors.js';
 import type { LinkPlan } from '../links/link-plan.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import { Dialect, type DialectContext } from './dialect.js';
-import { escapeName } from './names.js';
 import { DEFAULT_TOPIC_EXCHANGE } from './rabbitmq.js';
 
 const EXISTING_QUEUE = '/amq/queue/';
 
-/** The plugin unescapes nothing but a slash, so `%2F` in a name cannot be told from one. */
-const segment = (name: string): string => escapeName(name, /%(?=2F)/g).replaceAll('/', '%2F');
+/** The plugin unescapes nothing but a slash, so `%2F` needs another spelling. One with a tilde could crash it. */
+const segment = (name: string): string => name.replaceAll('%2F', '%252F').replaceAll('/', '%2F');
 const topicPath = ({ exchange = DEFAULT_TOPIC_EXCHANGE, topic }: TopicAddress): string =>
   `/exchange/${segment(exchange)}/${segment(topic)}`;
 

@@ -70,10 +70,10 @@ const ATTEMPTS = [DeadLetterProperty.attempts];
 /** A broker that holds a message back itself has the count in an annotation, which is then the later one. */
 function attemptsNotedOn(delivery: Delivery): unknown {
   const annotations = delivery.receiver.sourcePlan?.retryOutcome ? delivery.message.messageAnnotations : undefined;
-  return (
-    annotations?.[OutcomeAnnotation.attempts] ??
-    delivery.findApplicationProperties(ATTEMPTS)?.[DeadLetterProperty.attempts]
-  );
+  const noted = annotations?.[OutcomeAnnotation.attempts];
+  // RabbitMQ hands every whole number back as a long.
+  if (noted !== undefined) return Number(noted);
+  return delivery.findApplicationProperties(ATTEMPTS)?.[DeadLetterProperty.attempts];
 }
 
 export interface JobOwner {

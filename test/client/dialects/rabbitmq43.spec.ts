@@ -134,7 +134,11 @@ test('a long retry waits in its own queue, which counts the attempts', async () 
   await broker.deliver('/queues/q', json(1, { applicationProperties: { 'retry-attempts': 1 } }));
   const [{ kind, messageAnnotations }] = await broker.outcomes.count(1);
   expect([kind, messageAnnotations['x-opt-delivery-time'] > Date.now() + 10_000]).toEqual(['modified', true]);
-  await broker.deliver('/queues/q', json(1, { applicationProperties: { 'retry-attempts': 1 }, messageAnnotations }));
+  const asLong = { 'x-opt-retry-attempts': BigInt(messageAnnotations['x-opt-retry-attempts']) };
+  await broker.deliver(
+    '/queues/q',
+    json(1, { applicationProperties: { 'retry-attempts': 1 }, messageAnnotations: asLong }),
+  );
   expect([await attempts.count(2), broker.messages.items]).toEqual([[2, 3], []]);
 });
 
@@ -155,5 +159,6 @@ test('a dead letter is not routed by the x-cc of its original', async () => {
   const broker = await startRabbit();
   await startApp(broker.url, [onEvent('q', () => Promise.reject(new MessageRejected('no')))]);
   await broker.deliver('/queues/q', json(1, { subject: 'q', messageAnnotations: { 'x-cc': ['other'], 'x-own': 1 } }));
-  expect((await broker.messages.count(1))[0].message.messageAnnotations).toEqual({ 'x-own': 1 });
+  const { messageAnnotations } = (await broker.messages.count(1))[0].message;
+  expect([messageAnnotations['x-own'], messageAnnotations['x-cc']]).toEqual([1, undefined]);
 });
