@@ -1,3 +1,4 @@
+import { now } from '../../timing/clock.js';
 import { counted, note } from '../output.js';
 
 const INTERVAL = 1000;
@@ -11,8 +12,8 @@ export class Progress {
 
   add(): void {
     this.count++;
-    if (performance.now() - this.reportedAt < INTERVAL) return;
-    this.reportedAt = performance.now();
+    if (now() - this.reportedAt < INTERVAL) return;
+    this.reportedAt = now();
     note(`${this.toString()} so far`);
   }
 
