@@ -148,7 +148,11 @@ export class TransactionController {
 
   private onClose(ending: Ending): void {
     // A coordinator that cannot reject a discharge reports its failure by detaching with a transaction error.
-    const isVerdict = ending.by === 'peer' && ending.error?.condition.startsWith('amqp:transaction:') === true;
+    // The end of a session or a connection may be about another transaction.
+    const isVerdict =
+      ending.by === 'peer' &&
+      ending.scope === 'link' &&
+      ending.error?.condition.startsWith('amqp:transaction:') === true;
     for (const command of this.sent) {
       this.complete(command, command.goal === 'committed' && !isVerdict ? 'in-doubt' : 'failed', ending.error);
     }

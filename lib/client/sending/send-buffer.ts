@@ -177,7 +177,7 @@ export class SendBuffer implements SendOwner {
 
   private release(send: PendingSend, error: unknown): void {
     send.cleanUp?.();
-    send.options?.transaction?.endSend(error);
+    send.options?.transaction?.endSend(error, send.isInFlight);
     this.backingOff.delete(send);
     if (send instanceof StreamedSend) send.stop();
     if (send === this.streaming) this.streaming = undefined;

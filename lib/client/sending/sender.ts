@@ -83,7 +83,11 @@ export class Sender extends Link<SenderLink> {
    */
   send(message: Message, options?: SendOptions): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.dispatch(this.connection.defaults.applyTo(message), { resolve, reject }, options);
+      try {
+        this.dispatch(this.connection.defaults.applyTo(message), { resolve, reject }, options);
+      } catch (error) {
+        refuse(error, options);
+      }
     });
   }
 
@@ -101,9 +105,13 @@ export class Sender extends Link<SenderLink> {
   sendEncoded(payload: Buffer, options?: Omit<SendOptions, 'delay' | 'deliverAt'>): Promise<void> {
     return new Promise((resolve, reject) => {
       const observer = { resolve, reject };
-      this.enqueue(
-        new PendingSend(this.buffer, Buffer.from(payload), undefined, observer, options && fixOptions(options)),
-      );
+      try {
+        this.enqueue(
+          new PendingSend(this.buffer, Buffer.from(payload), undefined, observer, options && fixOptions(options)),
+        );
+      } catch (error) {
+        refuse(error, options);
+      }
     });
   }
 
@@ -130,7 +138,7 @@ export class Sender extends Link<SenderLink> {
         // The buffer never took it, and must not hear of the source's errors.
         if (send) send.isDone = true;
         destroySource(body);
-        throw error;
+        refuse(error, options);
       }
     });
   }
@@ -139,10 +147,14 @@ export class Sender extends Link<SenderLink> {
    * Sends messages in the batch format of Azure's brokers, split at the size limit. Each batch is atomic. Fails as `send`
    * does, when earlier batches may have arrived, or with UnsupportedError.
    */
-  async sendBatch(
+  sendBatch(
     messages: readonly Message[],
     options: Omit<SendOptions, 'delay' | 'deliverAt' | 'tag'> = {},
   ): Promise<void> {
+    return this.sendInBatches(messages, options).catch((error: unknown) => refuse(error, options));
+  }
+
+  private async sendInBatches(messages: readonly Message[], options: SendOptions): Promise<void> {
     const { settings } = this.keeper;
     const fixed = messages.map((message) => fixMessage(this.connection.defaults.applyTo(message), settings));
     const batchOptions = { ...options, messageFormat: BATCH_MESSAGE_FORMAT };
@@ -279,4 +291,10 @@ export class Sender extends Link<SenderLink> {
     this.checkOptions(options);
     this.delayed.add(message, this.node, observer, options);
   }
+}
+
+/** A message that was never taken is missing from its transaction, which must then not commit the rest. */
+function refuse(error: unknown, options: Pick<SendOptions, 'transaction'> | undefined): never {
+  options?.transaction?.markRollbackOnly(error);
+  throw error;
 }

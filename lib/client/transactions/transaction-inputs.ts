@@ -31,7 +31,7 @@ export class TransactionInputs {
   private readonly joined: TransactionInput[] = [];
   /** Those whose accept has been written. One that came settled has none. */
   private readonly enlisted = new Set<TransactionInput>();
-  /** Those of them that the broker has not said it holds. */
+  /** Those of them whose accept the broker has not answered. */
   private readonly unconfirmed = new Set<TransactionInput>();
   private confirmation: Deferred<void> | undefined = undefined;
 
@@ -55,9 +55,14 @@ export class TransactionInputs {
     return [...this.enlisted].find((input) => input.isLost);
   }
 
-  /** One whose link ended before the broker had it in the transaction. It comes again, so a commit would double it. */
-  get lostUnconfirmed(): TransactionInput | undefined {
-    return this.joined.find((input) => input.isLost && (!this.enlisted.has(input) || this.unconfirmed.has(input)));
+  /** Why one of them will be delivered again, if so. A commit would then double it, or let it overtake. */
+  get loss(): AmqpError | undefined {
+    const lost = this.joined.find((input) => input.isLost || isTakenBack(input));
+    return lost && (lost.isLost ? lost.lostError() : refusalOf(lost.remoteState));
+  }
+
+  get isAnyUnanswered(): boolean {
+    return this.unconfirmed.size > 0;
   }
 
   /** Whether the accepts have to wait for the rest of a streamed body. */
@@ -101,7 +106,7 @@ export class TransactionInputs {
   /** Leaves them to the application, to be settled anew. */
   handBack(): void {
     for (const input of this.joined) {
-      if (input.isRemotelySettled) input.settleAfterTransaction(undefined);
+      if (input.isRemotelySettled || isTakenBack(input)) input.settleAfterTransaction(RELEASED);
       else input.leaveTransaction();
     }
   }
@@ -112,14 +117,15 @@ export class TransactionInputs {
   }
 
   private onNews(input: TransactionInput): void {
+    if (input.isLost) return this.fail(input.lostError());
     if (!this.unconfirmed.has(input)) return;
     const state = input.remoteState;
     // A state of another transaction is left from an attempt that was rolled back.
     const isAnswer = state?.kind === 'transactional-state' && state.txnId.equals(this.txnId);
     const outcome = isAnswer ? state.outcome : state;
-    if ((isAnswer || input.isRemotelySettled) && outcome?.kind === 'accepted') this.unconfirmed.delete(input);
-    else if (input.isLost) return this.fail(input.lostError());
-    else if (input.isRemotelySettled || (isAnswer && outcome)) return this.fail(refusalOf(outcome));
+    if (!input.isRemotelySettled && !(isAnswer && outcome)) return;
+    this.unconfirmed.delete(input);
+    if (outcome?.kind !== 'accepted') return this.fail(refusalOf(outcome));
     if (this.unconfirmed.size === 0) this.confirmation?.resolve();
   }
 
@@ -127,6 +133,11 @@ export class TransactionInputs {
     this.onFailure(cause);
     (this.confirmation ??= deferred()).resolve();
   }
+}
+
+/** A sender that gives a delivery one of these outcomes by itself has not handed the message over. */
+function isTakenBack({ remoteState }: TransactionInput): boolean {
+  return remoteState?.kind === 'released' || remoteState?.kind === 'modified' || remoteState?.kind === 'rejected';
 }
 
 function refusalOf(outcome: DeliveryState | undefined): AmqpError {

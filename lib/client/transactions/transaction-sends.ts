@@ -4,9 +4,12 @@ import { deferred, type Deferred } from '../../timing/waiting.js';
 
 /** The sends of a transaction: how many have no outcome yet, and which links have carried one. */
 export class TransactionSends {
+  begun = 0;
   pending = 0;
   /** How many have not begun to go out. A delayed one counts for good. */
   unwritten = 0;
+  private wasAnyUnanswered = false;
+  private isWaitOver = false;
   private readonly state: DeliveryState;
   private readonly links = new Set<SenderLink>();
   private done: Deferred<void> | undefined = undefined;
@@ -20,7 +23,13 @@ export class TransactionSends {
     return [...this.links].some((link) => link.isSendingIn(this.state));
   }
 
+  /** Whether the broker owes an answer to any, even if its sender has stopped waiting. */
+  get isAnyUnanswered(): boolean {
+    return this.pending > 0 || this.wasAnyUnanswered;
+  }
+
   begin(): void {
+    this.begun++;
     this.pending++;
     this.unwritten++;
   }
@@ -32,13 +41,20 @@ export class TransactionSends {
     return this.state;
   }
 
-  end(): void {
+  end(isUnanswered: boolean): void {
+    this.wasAnyUnanswered ||= isUnanswered;
     if (--this.pending > 0) return;
     this.done?.resolve();
     this.done = undefined;
   }
 
+  /** Their outcomes no longer matter. */
+  stopWaiting(): void {
+    this.isWaitOver = true;
+    this.done?.resolve();
+  }
+
   whenDone(): Promise<void> {
-    return this.pending === 0 ? Promise.resolve() : (this.done ??= deferred()).promise;
+    return this.pending === 0 || this.isWaitOver ? Promise.resolve() : (this.done ??= deferred()).promise;
   }
 }

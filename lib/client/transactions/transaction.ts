@@ -1,8 +1,9 @@
-import type { AmqpError } from '../../codec/errors.js';
+import type { AmqpError, AmqpErrorDetails } from '../../codec/errors.js';
 import { quoted, reasonOf } from '../../codec/printable.js';
 import type { SenderLink } from '../../engine/sender-link.js';
 import type { ControlledTransaction } from '../../engine/transaction-controller.js';
 import type { DeliveryState } from '../../frames/performatives.js';
+import { afterMicrotasks } from '../../timing/clock.js';
 import { bounded, budget, finishesWithin, ignore, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
@@ -10,7 +11,6 @@ import {
   ConnectionClosedError,
   DeliveryLostError,
   explain,
-  TimeoutError,
   TransactionError,
   TransactionInDoubtError,
   TransactionRolledBackError,
@@ -34,6 +34,8 @@ export class Transaction {
   state: TransactionState = 'active';
   /** @internal Whether a rollback gives accepted deliveries back to the broker, or leaves them to be settled anew. */
   releasesOnRollback = true;
+  private takesSends = true;
+  private wasCommitWritten = false;
   private failure: { cause: unknown } | undefined = undefined;
   /** The one entity that it may touch, on a broker that allows no more. */
   private entity: string | undefined = undefined;
@@ -47,7 +49,10 @@ export class Transaction {
     private readonly declared: ControlledTransaction,
   ) {
     this.sends = new TransactionSends(this.id);
-    this.inputs = new TransactionInputs(this.id, (cause) => this.markRollbackOnly(cause));
+    this.inputs = new TransactionInputs(this.id, (cause) => {
+      this.markRollbackOnly(cause);
+      this.sends.stopWaiting();
+    });
   }
 
   /** @internal */
@@ -66,17 +71,28 @@ export class Transaction {
   /**
    * Waits for its sends, then commits. Throws TransactionRolledBackError or TransactionInDoubtError. If that leaves
    * the fate of an accepted delivery unknown, the connection is made again, and the broker delivers what did not
-   * commit. A timeout rolls it back while the commit has not been sent, and leaves it in doubt afterwards.
+   * commit. A timeout rolls it back while the commit has not been sent, and leaves it in doubt afterwards. The
+   * broker still gets `operationTimeout` to answer, and `state` then tells the result.
    */
   async commit(options: WaitOptions = {}): Promise<void> {
     this.requireActive('committed');
     this.state = 'ending';
     const timeLeft = budget(options.timeout ?? this.keeper.settings.operationTimeout, options.signal);
     await this.prepare(timeLeft).catch((cause) => this.markRollbackOnly(cause));
+    this.takesSends = false;
     if (this.declared.state !== 'active') this.markRollbackOnly(await this.coordinator.ended);
-    if (this.canCommit()) return this.discharge(timeLeft());
-    await this.undo(timeLeft());
-    this.throwIfRollbackOnly();
+    if (!this.canCommit()) {
+      await this.undo(timeLeft());
+      return this.throwIfRollbackOnly();
+    }
+    // The caller's impatience must not cost a healthy connection, as a doubt about an input would.
+    const timeout = Math.max(this.keeper.settings.operationTimeout, timeLeft().timeout!);
+    const discharged = this.discharge({ timeout });
+    if (options.timeout === undefined && !options.signal) return discharged;
+    await bounded(discharged.catch(ignore), timeLeft(), waitingFor('the coordinator to answer a commit')).catch(
+      (cause) => this.stopWaitingForCommit(cause),
+    );
+    return discharged;
   }
 
   /** Undoes its work. A broker that cannot be told never commits it, so this throws only after a commit. */
@@ -84,6 +100,8 @@ export class Transaction {
     if (this.state === 'rolled-back') return;
     this.requireActive('rolled back');
     this.state = 'ending';
+    this.takesSends = false;
+    if (this.inputs.areEnlisted) await this.awaitAnswersToAccepts();
     await this.undo({ timeout: options.timeout ?? this.keeper.settings.operationTimeout, signal: options.signal });
   }
 
@@ -91,14 +109,14 @@ export class Transaction {
   beginSend(keeper: ConnectionKeeper): void {
     if (keeper !== this.keeper)
       throw new TransactionError('A transaction cannot include a sender of another connection');
-    if (this.state !== 'ending' || this.sends.pending === 0) this.requireActive('sent in');
+    if (!this.takesSends) this.requireActive('sent in');
     this.sends.begin();
   }
 
   /** @internal */
-  endSend(error: unknown): void {
+  endSend(error: unknown, isUnanswered = false): void {
     if (error !== undefined) this.markRollbackOnly(error);
-    this.sends.end();
+    this.sends.end(isUnanswered);
   }
 
   /** @internal Makes the commit fail, for this reason. */
@@ -182,7 +200,13 @@ export class Transaction {
       await bounded(this.inputs.discardRest(), timeLeft(), waitingFor('the rest of a received message'));
     }
     this.writeAcceptsEarly();
-    if (this.sends.pending > 0) await bounded(this.whenSent(), timeLeft(), waitingFor("the transaction's sends"));
+    // A send that nobody awaits may lead to another.
+    for (let seen = -1; seen !== this.sends.begun;) {
+      seen = this.sends.begun;
+      if (this.sends.pending > 0) await bounded(this.whenSent(), timeLeft(), waitingFor("the transaction's sends"));
+      await new Promise<void>(afterMicrotasks);
+    }
+    this.takesSends = false;
     this.writeAcceptsToConfirm();
     if (!this.inputs.areEnlisted) return;
     const what = waitingFor('the broker to take a received message into the transaction');
@@ -190,8 +214,8 @@ export class Transaction {
   }
 
   private mayStillCommit(): boolean {
-    const lost = this.inputs.lostUnconfirmed;
-    if (lost) this.markRollbackOnly(lost.lostError());
+    const { loss } = this.inputs;
+    if (loss) this.markRollbackOnly(loss);
     return !this.failure;
   }
 
@@ -201,13 +225,12 @@ export class Transaction {
   }
 
   private async discharge(options: WaitOptions): Promise<void> {
-    let wasCommitWritten = false;
     // ActiveMQ commits every accept of the session that it has seen, in whichever transaction. Qpid gives an accepted
     // message back if its link ends before the commit. So nothing may come between the accepts and the commit.
     const writeAccepts = (): boolean => {
-      wasCommitWritten = this.canCommit();
-      if (wasCommitWritten) this.inputs.enlist();
-      return wasCommitWritten;
+      this.wasCommitWritten = this.canCommit();
+      if (this.wasCommitWritten) this.inputs.enlist();
+      return this.wasCommitWritten;
     };
     const cause = await this.awaitAnswer(this.coordinator.commit(this.declared, writeAccepts, options));
     const { state, error } = this.declared;
@@ -216,12 +239,25 @@ export class Transaction {
     if (state === 'in-doubt') {
       this.state = 'in-doubt';
       this.leaveInputsToBroker(cause);
-      const message = `The commit was not answered, and may or may not have taken effect: ${reason}`;
-      throw new TransactionInDoubtError(message, { ...error, cause });
+      throw inDoubtError(reason, { ...error, cause });
     }
-    this.concludeRolledBack(wasCommitWritten || state === 'rolled-back', cause);
-    if (!wasCommitWritten) this.throwIfRollbackOnly();
+    this.concludeRolledBack(this.wasCommitWritten || state === 'rolled-back', cause);
+    if (!this.wasCommitWritten) this.throwIfRollbackOnly();
     throw new TransactionRolledBackError(`The broker did not commit: ${reason}`, { ...error, cause });
+  }
+
+  private stopWaitingForCommit(cause: unknown): void {
+    if (this.state !== 'ending') return;
+    if (this.wasCommitWritten) {
+      this.state = 'in-doubt';
+      throw inDoubtError(reasonOf(cause), { cause });
+    }
+    this.markRollbackOnly(cause);
+    this.throwIfRollbackOnly();
+  }
+
+  private async awaitAnswersToAccepts(): Promise<void> {
+    await finishesWithin(this.inputs.whenConfirmed(), { timeout: this.keeper.settings.operationTimeout });
   }
 
   private async undo(options: WaitOptions): Promise<void> {
@@ -242,9 +278,10 @@ export class Transaction {
     if (this.sends.isAnyPartlyWritten) return partlyWrittenError();
     // Its rollback gives an accepted message back to its link. If that has ended, nobody gets it until a restart. A
     // broker that is slow to answer may read the rollback together with the close that follows it.
-    const cause = this.failure?.cause;
-    if (this.inputs.areEnlisted && cause instanceof TimeoutError) return cause;
-    return this.inputs.lostEnlisted?.lostError();
+    const { inputs, sends } = this;
+    if (inputs.lostEnlisted) return inputs.lostEnlisted.lostError();
+    if (!inputs.areEnlisted || !(inputs.isAnyUnanswered || sends.isAnyUnanswered)) return undefined;
+    return new TransactionError('The broker has not answered all of its work', this.failure);
   }
 
   /** Waits for a discharge, and returns what cut it short, if anything did. */
@@ -298,4 +335,11 @@ export class Transaction {
 
 function partlyWrittenError(): TransactionError {
   return new TransactionError('A message of the transaction was still being written when it ended');
+}
+
+function inDoubtError(reason: string, details: AmqpErrorDetails): TransactionInDoubtError {
+  return new TransactionInDoubtError(
+    `The commit was not answered, and may or may not have taken effect: ${reason}`,
+    details,
+  );
 }

@@ -2,7 +2,7 @@
 import { describe, expect, test } from '@jest/globals';
 import { TransactionRolledBackError } from '../../../lib/client/index.js';
 import { encodeMessage } from '../../../lib/engine/index.js';
-import { failureOf, Log } from '../../support/events.js';
+import { failureOf, Log, turn } from '../../support/events.js';
 import { ACCEPTED, acceptedIn, ACTIVEMQ, ARTEMIS, scriptedTransactions } from './scripted-transactions.js';
 
 describe('on ActiveMQ, whose commit takes every accept that it has seen', () => {
@@ -12,7 +12,7 @@ describe('on ActiveMQ, whose commit takes every accept that it has seen', () => 
     const [a, b, first, second] = [await deliver(), await deliver(), await begin(), await begin()];
     await b.accept({ transaction: second });
     await a.accept({ transaction: first });
-    const ended = Promise.all([first.commit(), second.rollback()]);
+    const ended = Promise.all([first.commit(), turn().then(() => second.rollback())]);
     await expectAccept(a, first);
     const discharges = [await expectDischarge(first, 'commit'), await expectDischarge(second, 'rollback')];
     answer(discharges[1], ACCEPTED);
@@ -83,12 +83,12 @@ describe('on Qpid, whose coordinator has credit for one command at a time', () =
 
 describe('on Artemis, which answers an accept once it holds the message in the transaction', () => {
   /** A commit whose send and accept have both gone out, and are unanswered. */
-  async function committing(options = {}) {
+  async function committing(options = {}, signal?: AbortSignal) {
     const peer = await scriptedTransactions(ARTEMIS, options);
     const [delivery, transaction] = [await peer.deliver(), await peer.begin()];
     await delivery.accept({ transaction });
     peer.sender.send({ body: 'output' }, { transaction }).catch(() => {});
-    const result = transaction.commit().catch((error) => error);
+    const result = transaction.commit({ signal }).catch((error) => error);
     const output = await peer.script.expect('transfer');
     await peer.expectAccept(delivery, transaction);
     return { ...peer, delivery, transaction, output, result };
@@ -145,13 +145,24 @@ describe('on Artemis, which answers an accept once it holds the message in the t
     expect(await result).toBeInstanceOf(TransactionRolledBackError);
   });
 
-  test('a detach after the answer does not stop the commit', async () => {
-    const { delivery, transaction, output, result, ...peer } = await committing();
+  test('a detach after the answer ends the transaction at once, so that no later message overtakes it', async () => {
+    const { delivery, transaction, result, ...peer } = await committing();
     peer.update(delivery, acceptedIn(transaction));
     await peer.detach(peer.inputLink);
-    peer.answer(output, acceptedIn(transaction));
-    peer.answer(await peer.expectDischarge(transaction, 'commit'), ACCEPTED);
-    expect(await result).toBeUndefined();
+    await peer.script.expect('close');
+    expect(await result).toBeInstanceOf(TransactionRolledBackError);
+  });
+
+  test.each(['accept', 'send'])('a signal that ends the wait for the %s leads to no rollback either', async (late) => {
+    const abort = new AbortController();
+    const { delivery, transaction, output, result, ...peer } = await committing({}, abort.signal);
+    if (late === 'accept') peer.answer(output, acceptedIn(transaction));
+    else peer.update(delivery, acceptedIn(transaction));
+    await peer.expectSilence();
+    abort.abort();
+    peer.script.ignored.add('detach').add('end');
+    await peer.script.expect('close');
+    expect(await result).toBeInstanceOf(TransactionRolledBackError);
   });
 
   test('after a refused send the input is released only when the rollback has been answered', async () => {

@@ -158,3 +158,26 @@ test('a broker that refuses the coordinator has no transactions', async () => {
   script.send({ kind: 'end', error: { condition: 'amqp:not-implemented' } }, channel);
   expect(await failure).toBeInstanceOf(UnsupportedError);
 });
+
+test.each<[string, (sender: any, options: object) => Promise<void>]>([
+  ['send', (sender, options) => sender.send({ body: Symbol() }, options)],
+  ['sendEncoded', (sender, options) => sender.sendEncoded(Buffer.alloc(1), { ...options, tag: Buffer.alloc(33) })],
+  ['sendStream', (sender, options) => sender.sendStream({ ttl: 'long' }, [], options)],
+  ['sendBatch', (sender, options) => sender.sendBatch([{ body: Symbol() }], options)],
+])('a %s that is refused at the call rolls back', async (_, refused) => {
+  const { broker, connection, sender } = await withLinks();
+  const work = (transaction) => {
+    void sender.send(json(1), { transaction });
+    void failureOf(refused(sender, { transaction }));
+  };
+  expect(await failureOf(connection.transaction(work))).toBeInstanceOf(TransactionRolledBackError);
+  expect(broker.counts('out')!.ready).toBe(0);
+});
+
+test('a send that follows from one that nobody awaits joins the transaction', async () => {
+  const { broker, connection, sender } = await withLinks();
+  await connection.transaction((transaction) => {
+    void sender.send(json(1), { transaction }).then(() => sender.send(json(2), { transaction }));
+  });
+  expect(broker.counts('out')!.ready).toBe(2);
+});

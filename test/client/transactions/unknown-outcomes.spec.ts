@@ -1,8 +1,8 @@
 // What becomes of a received message when the broker does not say, or cannot be trusted to give it back.
 import { expect, test } from '@jest/globals';
 import { TransactionInDoubtError, TransactionRolledBackError } from '../../../lib/client/index.js';
-import { failureOf, Log } from '../../support/events.js';
-import { acceptedIn, ACTIVEMQ, ARTEMIS, scriptedTransactions } from './scripted-transactions.js';
+import { failureOf, Log, turn } from '../../support/events.js';
+import { ACCEPTED, acceptedIn, ACTIVEMQ, ARTEMIS, scriptedTransactions } from './scripted-transactions.js';
 
 /** A commit of one input that has gone out, and is unanswered. */
 async function committing(theirOpen = {}, options = {}) {
@@ -14,9 +14,8 @@ async function committing(theirOpen = {}, options = {}) {
   await peer.expectAccept(delivery, transaction);
   if (theirOpen === ARTEMIS) peer.update(delivery, acceptedIn(transaction));
   const commit = await peer.expectDischarge(transaction, 'commit');
-  const stopWaiting = () => (abort.abort(new Error('too long')), failure);
-  peer.script.ignored.add('detach').add('end');
-  return { ...peer, delivery, later, transaction, commit, failure, stopWaiting };
+  const loseCoordinator = () => peer.detach(transaction.link).then(() => failure);
+  return { ...peer, delivery, later, transaction, commit, failure, abort, loseCoordinator };
 }
 
 test.each([
@@ -24,22 +23,25 @@ test.each([
   ['ActiveMQ', ACTIVEMQ],
   ['Artemis', ARTEMIS],
 ])('an input in doubt is not released to %s: the connection is closed instead', async (_, theirOpen) => {
-  const { script, delivery, stopWaiting } = await committing(theirOpen);
-  expect(await stopWaiting()).toBeInstanceOf(TransactionInDoubtError);
+  const { script, delivery, loseCoordinator } = await committing(theirOpen);
+  expect(await loseCoordinator()).toBeInstanceOf(TransactionInDoubtError);
   await script.expect('close');
   await expect(delivery.release()).rejects.toThrow('settled twice');
 });
 
 test('the messages behind an input in doubt are lost by the time the commit fails, so that none overtakes it', async () => {
-  const { later, stopWaiting } = await committing();
-  await stopWaiting();
+  const { later, loseCoordinator } = await committing();
+  await loseCoordinator();
   expect(later.isLost).toBe(true);
 });
 
 test('after a doubt the next connection waits until the broker has closed the last', async () => {
-  const { script, peer, connection, stopWaiting } = await committing({}, { errorPolicy: { delay: 1, maxDelay: 1 } });
+  const { script, peer, connection, loseCoordinator } = await committing(
+    {},
+    { errorPolicy: { delay: 1, maxDelay: 1 } },
+  );
   const last = connection.keeper.physical!.engine.connection;
-  await stopWaiting();
+  await loseCoordinator();
   await script.expect('close');
   // The broker takes many times the backoff.
   script.delay = 100;
@@ -49,25 +51,27 @@ test('after a doubt the next connection waits until the broker has closed the la
 });
 
 test('a broker that never closes is waited for no longer than the idle timeout', async () => {
-  const { peer, connection, stopWaiting } = await committing({}, { idleTimeout: 1000 });
-  await stopWaiting();
+  const { peer, connection, loseCoordinator } = await committing({}, { idleTimeout: 1000 });
+  await loseCoordinator();
   await (await peer.accept()).handshake();
   await connection.whenUp();
   expect(connection.state).toBe('connected');
 });
 
 test('closing does not wait for a connection that was given up', async () => {
-  const { script, connection, stopWaiting } = await committing();
-  await stopWaiting();
+  const { script, connection, loseCoordinator } = await committing();
+  await loseCoordinator();
   await Promise.all([connection.close(), script.closed]);
   expect(connection.state).toBe('closed');
 });
 
 test('the end of the connection is reported with its reason', async () => {
   const errors = new Log();
-  const { stopWaiting } = await committing({}, { onError: ({ error }) => errors.add(error.message) });
-  await stopWaiting();
-  expect(await errors.count(1)).toEqual([expect.stringMatching(/the fate of a message in a transaction: too long$/)]);
+  const { loseCoordinator } = await committing({}, { onError: ({ error }) => errors.add(error.message) });
+  await loseCoordinator();
+  expect(await errors.count(1)).toEqual([
+    expect.stringMatching(/the fate of a message in a transaction: .*detach-forced/),
+  ]);
 });
 
 test('a doubt about sends alone leaves the connection up', async () => {
@@ -116,3 +120,34 @@ test('no discharge is sent while a message is partly written, since Artemis woul
   await Promise.all([sent, transaction.rollback()]);
   expect((await script.expect('detach')).channel).toBe(transaction.link.channel);
 });
+
+test('a caller that stops waiting is left in doubt, while the commit goes on and the connection stays', async () => {
+  const { delivery, transaction, commit, failure, abort, ...peer } = await committing();
+  abort.abort();
+  expect(await failure).toBeInstanceOf(TransactionInDoubtError);
+  peer.update(delivery, ACCEPTED, true);
+  peer.answer(commit, ACCEPTED);
+  await peer.expectSilence();
+  await turn();
+  expect(transaction.state).toBe('committed');
+});
+
+test("a close with a transaction error is no verdict, since it may be another transaction's", async () => {
+  const { script, failure } = await committing();
+  script.send({ kind: 'close', error: { condition: 'amqp:transaction:timeout' } });
+  expect(await failure).toBeInstanceOf(TransactionInDoubtError);
+});
+
+test.each([true, false])(
+  'an input that the broker has released, with settled %s, is not committed',
+  async (settled) => {
+    const peer = await scriptedTransactions();
+    const [delivery, transaction] = [await peer.deliver(), await peer.begin()];
+    await delivery.accept({ transaction });
+    peer.update(delivery, { kind: 'released' }, settled);
+    await peer.expectSilence();
+    const failure = failureOf(transaction.commit());
+    peer.answer(await peer.expectDischarge(transaction, 'rollback'), ACCEPTED);
+    expect((await failure).cause.name).toBe('DeliveryLostError');
+  },
+);
