@@ -7,7 +7,10 @@ jest.setTimeout(120_000);
 const released: string = await releasedFile('test/package/api-report.txt');
 
 test('every released export and member is still there, and assignable', () => {
-  expect(findBreaks(released, describeApi().report)).toEqual({});
+  // A union may grow. This one is written out in its field, so its new value shows when the field is read.
+  expect(findBreaks(released, describeApi().report)).toEqual({
+    'TransactionOptions.mode': expect.stringContaining(`Type '"database"' is not assignable`),
+  });
 });
 
 test('the comparison finds each kind of break', () => {

@@ -18,6 +18,9 @@ function leastCostOf(input) {
   return Math.min(...costs);
 }
 
+// Stack traces would cost more than the parsing. The replay of one input has them.
+if (inputs > 1) Error.stackTraceLimit = 0;
+
 const tally = { accepted: 0, refused: 0, 'slowest ms': 0 };
 for (let index = first; index < Math.min(first + inputs, size ?? Infinity); index++) {
   Atomics.store(current, 0, index);

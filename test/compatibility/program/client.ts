@@ -53,7 +53,7 @@ class TenantDialect extends Dialect {
   }
 
   override checkMessage(message: Message): void {
-    if (message.subject === 'forbidden') throw new ConfigurationError('Forbidden');
+    if (message.applicationProperties?.forbidden) throw new ConfigurationError('Forbidden');
   }
 
   override translateOutcome(outcome: Outcome): Outcome {
@@ -81,7 +81,7 @@ export async function useClient() {
     onStateChange: (state) => states.push(state),
   });
   const sender = await connection.openSender({ queue: 'orders' }, { settleMode: 'unsettled' });
-  await rejects(sender.send({ subject: 'forbidden' }), ConfigurationError);
+  await rejects(sender.send({ applicationProperties: { forbidden: true } }), ConfigurationError);
   proxy.cut();
   const messageId = new Uuid('6f1c2a34-0000-4000-8000-000000000001');
   await sender.send({ messageId, applicationProperties: { size: amqp.ushort(3) }, body: new Money(250) });
