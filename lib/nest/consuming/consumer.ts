@@ -208,7 +208,7 @@ export class Consumer implements HandlingLink, JobOwner {
     if (!job) return;
     this.settler.reportLoss(job, error);
     if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(error, this.lostLinkGrace);
-    job.route?.scheduler.prune();
+    this.prune();
   }
 
   private get lostLinkGrace(): number {
@@ -229,7 +229,7 @@ export class Consumer implements HandlingLink, JobOwner {
     this.quarantine.onLinkLost();
     for (const job of this.jobs.all) if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(reason, grace);
     for (const attempt of this.attempts) attempt.onLinkLost(reason, grace);
-    for (const { scheduler } of this.routes) scheduler.prune();
+    this.prune();
     this.watch.look(false);
   }
 
@@ -247,6 +247,12 @@ export class Consumer implements HandlingLink, JobOwner {
     else this.settler.giveBack(job);
   }
 
+  /** Forgets the jobs that have stopped waiting. Under a rate limit they had counted against the window. */
+  private prune(): void {
+    for (const { scheduler } of this.routes) scheduler.prune();
+    if (this.isRateLimited) this.resizeWindow();
+  }
+
   private giveBackWhatIsSafe(): void {
     const { countsReleases, deliveryLimit = Infinity } = this.receiver.sourcePlan ?? {};
     // Where releases count, only a first delivery is given back. However often it pauses, a message so loses one at most.
@@ -255,7 +261,7 @@ export class Consumer implements HandlingLink, JobOwner {
     // One that has run stays, or it would forget its attempts and which of its handlers have succeeded.
     const safe = this.idleJobs.filter((job) => !job.latestAttempt && !this.keepsItsPlace(job) && canAffordRelease(job));
     for (const job of safe) this.settler.giveBack(job);
-    if (safe.length > 0) for (const { scheduler } of this.routes) scheduler.prune();
+    if (safe.length > 0) this.prune();
     // A detach takes all messages with it, so it has to wait until none is running or keeps its place.
     if (!this.receiver.sourcePlan?.keepsReleased || this.jobs.size > 0 || this.detachedFor === this.pausedAt) return;
     this.detachedFor = this.pausedAt;

@@ -2,7 +2,7 @@ import { expect, test } from '@jest/globals';
 import { AmqpConsumer, Retry } from '../../../lib/index.js';
 import { onEvent, startApp } from '../../support/app.js';
 import { dataOf, json, put, startBroker, take } from '../../support/broker.js';
-import { Log, range } from '../../support/events.js';
+import { deferred, Log, range, turn } from '../../support/events.js';
 
 const HOURLY = { count: 3, per: 3_600_000 };
 
@@ -50,4 +50,18 @@ test.each([
   [{ count: 0, per: 1 }, 'rateLimit.count must be'],
 ])('%j is refused by name', (rateLimit, problem) => {
   expect(() => AmqpConsumer({ rateLimit } as any)).toThrow(problem);
+});
+
+test('it takes messages again after a long pause has given back the one that waited', async () => {
+  const [broker, seen, gate] = [await startBroker(), new Log(), deferred()];
+  await put(broker.url, 'p', json(0), json(1));
+  const consumer = AmqpConsumer({ rateLimit: { count: 1, per: 5 }, concurrency: 1, prefetch: 4 });
+  const { server } = await startApp(broker.url, [onEvent('p', (n) => (seen.add(n), gate.promise), consumer)]);
+  while (server.stats().p.waiting === 0 || seen.items.length === 0) await turn();
+  server.pause('p');
+  gate.resolve();
+  await take(broker.url, 'p');
+  server.resume('p');
+  await put(broker.url, 'p', json(2));
+  expect(await seen.count(2)).toEqual([0, 2]);
 });
