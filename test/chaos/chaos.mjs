@@ -1,193 +1,138 @@
-// Sends numbered messages through Nest handlers on RabbitMQ 4 while seeded faults strike, and checks that none is lost.
+// Sends numbered messages through Nest handlers on RabbitMQ 4 while seeded faults strike: see docs/reliability.md.
 import 'reflect-metadata';
-import { spawn } from 'node:child_process';
-import { randomUUID } from 'node:crypto';
-import { EventEmitter, once } from 'node:events';
-import { createInterface } from 'node:readline';
 import { parseArgs } from 'node:util';
 import { AmqpClientProxy } from 'nestjs-amqp10';
-import { connect } from 'nestjs-amqp10/client';
-import { FaultProxy } from 'nestjs-amqp10/testing';
-import { lastValueFrom } from 'rxjs';
-import { manage, rabbitMqNode, using } from '../support/rabbitmq-node.mjs';
+import { using } from '../support/rabbitmq-node.mjs';
 import { seededRandom } from '../support/random.mjs';
+import { createNodes, queueInfo, startNodes } from './haul/brokers.mjs';
+import { startConsumer } from './haul/consumer-process.mjs';
+import { createFaults, scheduleOf } from './haul/faults.mjs';
+import { measureHeap, trendOf } from './haul/heap.mjs';
+import { GIVE_UP_AFTER, Ledger } from './haul/ledger.mjs';
+import { startNetwork } from './haul/network.mjs';
+import { BATCHED, MIX, ORDERED, OUTPUTS, TRANSACTIONAL } from './haul/patterns.mjs';
+import { Producer } from './haul/producer.mjs';
 
 const text = (value) => ({ type: 'string', default: value });
 const { values } = parseArgs({
   options: {
     messages: text('100000'),
-    faults: text('50'),
+    faults: text('40'),
     seed: text('1'),
     port: text('25691'),
     cluster: { type: 'boolean' },
+    verbose: { type: 'boolean' },
   },
 });
 const [total, faultCount, firstPort] = [values.messages, values.faults, values.port].map(Number);
-const QUEUE = 'chaos';
-const IN_FLIGHT = 200;
-/** The producer stays this close to the consumers, so that every fault meets traffic on both. */
-const MAX_LEAD = Math.min(2000, total / faultCount / 2);
-const STALL_AFTER = 120_000;
+/** The messages from one fault to the next. */
+const share = total / (faultCount + 1);
+if (!(faultCount >= 4 && share >= 1000)) throw new Error('It takes at least 4 faults, and 1,000 messages around each');
 
-const cluster = { COOKIE: randomUUID(), FIRST_PORT: String(firstPort) };
-const nodes = (values.cluster ? [0, 1, 2] : [0]).map((index) => rabbitMqNode(firstPort + index, cluster));
-const handled = new Uint32Array(total);
-const tally = { distinct: 0, duplicates: 0, confirmed: 0, failedEmits: 0, pending: 0 };
-const progress = new EventEmitter().setMaxListeners(0);
-/** The producer sends no number from this one on. It keeps messages back for the faults still to come. */
-let sendLimit = 0;
+const nodes = createNodes(values.cluster ? 3 : 1, firstPort);
+const ledger = new Ledger(total);
+const random = seededRandom(values.seed);
+const pick = (choices) => choices[Math.floor(random() * choices.length)];
 
-async function until(condition, what) {
-  const signal = AbortSignal.timeout(STALL_AFTER);
-  while (!condition()) {
-    await once(progress, 'step', { signal }).catch(() =>
-      Promise.reject(new Error(`Stalled waiting for ${what}: ${JSON.stringify(tally)}`)),
-    );
+/** Lets a fault strike in the midst of traffic, and gives the milliseconds to recover. */
+async function suffer({ prepare, strike, repair }, index, producer) {
+  const end = share * (index + 1);
+  await prepare?.();
+  producer.allow(end);
+  const due = share * (index + 0.15 + random() * 0.3);
+  await ledger.until(() => ledger.done >= due || ledger.sent >= due + share / 4, `the moment of fault ${index}`);
+  // A slow fault would otherwise find that its messages are all gone.
+  producer.allow(ledger.sent);
+  const trickle = setInterval(
+    () => producer.allow(producer.limit + Math.ceil((Math.floor(end) - producer.limit) / 100)),
+    100,
+  );
+  try {
+    await strike(() => producer.allow(end));
+  } finally {
+    clearInterval(trickle);
   }
-}
-
-function startConsumer(options) {
-  const child = spawn(process.execPath, ['test/chaos/consumer.mjs', JSON.stringify({ ...options, queue: QUEUE })], {
-    stdio: ['pipe', 'pipe', 'inherit'],
-  });
-  createInterface(child.stdout).on('line', (line) => {
-    tally[handled[Number(line)]++ === 0 ? 'distinct' : 'duplicates']++;
-    progress.emit('step');
-  });
-  child.on('exit', (code) => {
-    if (!code) return;
-    console.error(`A consumer failed with code ${code}`);
-    process.exitCode = 1;
-  });
-  return Object.assign(child, { exited: once(child, 'close') });
-}
-
-async function produce(client) {
-  let next = 0;
-  const emit = async (n) => {
-    tally.pending++;
-    const isConfirmed = await lastValueFrom(client.emit(QUEUE, { n })).then(
-      () => true,
-      () => false,
-    );
-    tally.pending--;
-    tally[isConfirmed ? 'confirmed' : 'failedEmits']++;
-    progress.emit('step');
-    if (!isConfirmed) await new Promise((resolve) => setTimeout(resolve, 200)).then(() => emit(n));
+  const [start, fresh] = [performance.now(), ledger.sent];
+  producer.allow(Math.min(end + share / 10, fresh + share / 4));
+  // Recovered means that each pattern has done a message that had not been sent yet.
+  const hasDone = (pattern) => {
+    for (let n = fresh; n < ledger.sent; n++) if (ledger.isDone[n] && MIX[n % MIX.length] === pattern) return true;
+    return false;
   };
-  while (next < total) {
-    await until(
-      () => next < sendLimit && tally.pending < IN_FLIGHT && next - tally.distinct < MAX_LEAD,
-      'room to send',
-    );
-    void emit(next++);
-  }
-  await until(() => tally.confirmed === total, 'the last confirmations');
-}
-
-async function queueInfo(queue) {
-  const connection = await connect({ url: nodes.map(({ url }) => url), onError() {} });
-  return (await manage(connection, 'GET', `/queues/${queue}`).finally(() => connection.close())).body;
-}
-
-async function startNodes() {
-  await nodes[0].start();
-  for (const node of nodes.slice(1)) {
-    await node.start();
-    await node.ctl('join_cluster', nodes[0].name);
-  }
+  await ledger.until(() => MIX.every(hasDone), `the recovery from fault ${index}`);
+  const elapsed = performance.now() - start;
+  await repair?.();
+  return elapsed;
 }
 
 async function run() {
-  await startNodes();
-  const proxies = await Promise.all(nodes.map(({ url }) => FaultProxy.start({ url })));
+  await startNodes(nodes);
+  const network = await startNetwork(nodes.map(({ url }) => url));
   // Each process prefers another node.
   const optionsFor = (index) => ({
-    url: proxies.map((_, step) => proxies[(index + step) % proxies.length].url),
+    url: network.urls.map((_, step) => network.urls[(index + step) % nodes.length]),
     idleTimeout: 3000,
-    errorPolicy: { startupTimeout: STALL_AFTER },
+    sendTimeout: 10_000,
+    requestTimeout: 10_000,
+    errorPolicy: { startupTimeout: GIVE_UP_AFTER },
   });
-  const client = new AmqpClientProxy({ ...optionsFor(0), errorHooks: [{ onError() {} }] });
-  await (await client.connect()).openSender({ queue: QUEUE });
-  const consumers = nodes.map((_, index) => startConsumer(optionsFor(index)));
-  const random = seededRandom(values.seed);
-  let restarting;
-  const faults = {
-    cut: () => proxies.forEach((proxy) => proxy.cut()),
-    'black hole': () => proxies.forEach((proxy) => proxy.blackHole()),
-    'consumer kill -9'() {
-      const index = Math.floor(random() * consumers.length);
-      consumers[index].kill('SIGKILL');
-      consumers[index] = startConsumer(optionsFor(index));
-    },
-    async [values.cluster ? 'leader kill -9' : 'broker kill -9']() {
-      const leader = (await queueInfo(QUEUE)).get('leader');
-      const node = nodes.find(({ name }) => name === leader) ?? nodes[0];
-      await node.kill();
-      // A cluster has to go on without the node; a single broker must come back first.
-      if (values.cluster) restarting = () => node.restart();
-      else await node.restart();
-    },
+  const client = new AmqpClientProxy({ ...optionsFor(0), errorHooks: [{ onError: () => ledger.noteReport() }] });
+  const producer = new Producer(client, ledger, Math.min(2500, share / 4));
+  const start = (index) => startConsumer(optionsFor(index), ledger, () => producer.pump());
+  const consumers = Array.from({ length: Math.max(2, nodes.length) }, (_, index) => start(index));
+  const replaceConsumer = (index) => {
+    consumers[index].kill();
+    consumers[index] = start(index);
   };
-  const kinds = Object.keys(faults);
-  const schedule = Array.from({ length: faultCount }, (_, index) => ({
-    kind: kinds[index % kinds.length],
-    order: random(),
-  })).sort((a, b) => a.order - b.order);
-  const recoveries = Object.fromEntries(kinds.map((kind) => [kind, []]));
-  const share = total / (faultCount + 1);
-
-  const strike = async () => {
-    for (const [index, { kind }] of schedule.entries()) {
-      sendLimit = Math.floor(share * (index + 1));
-      progress.emit('step');
-      const due = share * (index + 0.1 + random() * 0.4);
-      await until(() => tally.distinct >= due, `fault ${index}`);
-      await faults[kind]();
-      const [start, before] = [performance.now(), tally.confirmed];
-      sendLimit = Math.floor(share * (index + 1.1));
-      progress.emit('step');
-      // Recovered means that a message which had not been sent yet has been confirmed and handled.
-      const fresh = Math.min(sendLimit - 1, before + 2 * IN_FLIGHT);
-      await until(() => handled[fresh] > 0 && tally.confirmed > before, `recovery from ${kind}`);
-      recoveries[kind].push(performance.now() - start);
-      await restarting?.();
-      restarting = undefined;
-    }
-    sendLimit = total;
-    progress.emit('step');
-  };
+  const untilReady = () => ledger.until(() => consumers.every(({ isReady }) => isReady), 'the consumers to start');
+  const faults = createFaults({ nodes, network, consumers, replaceConsumer, ledger, pick });
+  const recoveries = Object.fromEntries(Object.keys(faults).map((name) => [name, []]));
+  const heaps = { producer: [], 'consumer that is never killed': consumers[0].heapSamples };
 
   try {
-    await Promise.all([produce(client), strike()]);
-    await until(() => tally.distinct === total, 'the confirmed messages');
-    const deadLetters = Number((await queueInfo(`${QUEUE}.dlq`)).get('message_count'));
-    report(recoveries, deadLetters);
-    if (deadLetters > 0 || tally.pending > 0) process.exitCode = 1;
-  } finally {
-    for (const consumer of consumers) consumer.stdin.end();
+    await untilReady();
+    const began = performance.now();
+    const seconds = () => Math.round((performance.now() - began) / 1000);
+    for (const [index, name] of scheduleOf(faults, faultCount, random).entries()) {
+      if (values.verbose) console.log(`${seconds()} s, ${ledger.done} done. Fault ${index}: ${name}`);
+      recoveries[name].push(await suffer(faults[name], index, producer));
+      if (index % Math.ceil(faultCount / 50) !== 0) continue;
+      consumers[0].tell('measure');
+      heaps.producer.push(measureHeap());
+    }
+    producer.allow(total);
+    await ledger.until(() => ledger.done === total && producer.pending === 0, 'the last messages and their promises');
+    console.log(`${nodes.length} node(s), seed ${values.seed}, ${faultCount} faults, ${seconds()} s`);
+    await judge(producer, consumers[0], recoveries, heaps);
+    await untilReady();
+    for (const consumer of consumers) consumer.tell('stop');
     await Promise.all([client.close(), ...consumers.map(({ exited }) => exited)]);
-    await Promise.all(proxies.map((proxy) => proxy.stop()));
+    if (ledger.violation) throw new Error(ledger.violation);
+  } finally {
+    for (const consumer of consumers) consumer.kill();
+    network.stop();
   }
 }
 
-function report(recoveries, deadLetters) {
-  const { confirmed, distinct, duplicates, failedEmits, pending } = tally;
-  console.log(`${nodes.length} node(s), seed ${values.seed}, ${faultCount} faults`);
-  console.log({
-    confirmed,
-    lost: confirmed - distinct,
-    duplicates,
-    deadLetters,
-    failedEmits,
-    pendingPromises: pending,
-  });
-  const row = (times) => ({
+async function judge({ failedEmits, failedRequests }, { orderChecks }, recoveries, heaps) {
+  let deadLetters = 0;
+  // A request whose caller has given up may rightly end as a dead letter.
+  for (const queue of [ORDERED, BATCHED, TRANSACTIONAL, OUTPUTS])
+    deadLetters += Number((await queueInfo(nodes, `${queue}.dlq`)).get('message_count'));
+  const { done, duplicates } = ledger;
+  console.log({ done, lost: total - done, duplicates, deadLetters, failedEmits, failedRequests, orderChecks });
+  const table = (rows, describe) =>
+    console.table(Object.fromEntries(Object.entries(rows).map(([name, row]) => [name, describe(row)])));
+  table(recoveries, (times) => ({
     count: times.length,
-    'median ms to recover': Math.round(times.toSorted((a, b) => a - b)[times.length >> 1]),
-    'longest ms': Math.round(Math.max(...times)),
-  });
-  console.table(Object.fromEntries(Object.entries(recoveries).map(([kind, times]) => [kind, row(times)])));
+    'median ms to recover': Math.round(times.toSorted((a, b) => a - b)[times.length >> 1] ?? 0),
+    'longest ms': Math.round(Math.max(0, ...times)),
+  }));
+  table(heaps, trendOf);
+  if (deadLetters !== 0) ledger.fail(`${deadLetters} events were dead-lettered`);
+  if (orderChecks === 0) ledger.fail('No message was stamped, so order was not checked');
+  for (const [name, samples] of Object.entries(heaps))
+    if (!trendOf(samples).level) ledger.fail(`The heap of the ${name} grows`);
 }
 
 await using(nodes, run).catch((error) => {
