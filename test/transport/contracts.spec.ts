@@ -9,7 +9,7 @@ test('an event that breaks its contract is dead-lettered whole, and the next one
   const [url, pattern, seen] = [await brokerUrl(), unique(), new Log()];
   await put(url, pattern, json({ id: 1 }), json({ id: 'a' }));
   await startApp(url, [onContract(defineEvent(pattern, z.object({ id: z.string() })), seen.add)], {
-    deadLetter: `${pattern}.dead`,
+    deadLetter: { queue: `${pattern}.dead` },
   });
   expect([await seen.count(1), (await take(url, `${pattern}.dead`)).map(dataOf)]).toEqual([[{ id: 'a' }], [{ id: 1 }]]);
 });
