@@ -2,6 +2,7 @@ import type { ConnectionEndpoint } from '../../engine/connection-endpoint.js';
 import type { SessionEndpoint } from '../../engine/session-endpoint.js';
 import type { Role } from '../../frames/performatives.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
+import type { BrokerTraits } from './link-plan.js';
 
 /** Beyond this many sessions ordinary links share, so that the broker's remaining channels serve isolated ones. */
 const MAX_SHARED_SESSIONS = 40;
@@ -26,11 +27,14 @@ export class SessionPool {
   private readonly users = new Map<SessionEndpoint, number>();
   /** The sessions that take more links, and the role of those. */
   private readonly shared = new Map<SessionEndpoint, Role>();
+  private readonly connection: ConnectionEndpoint;
 
-  private constructor(private readonly connection: ConnectionEndpoint) {}
+  private constructor(private readonly physical: PhysicalConnection) {
+    this.connection = physical.engine.connection;
+  }
 
   static of(physical: PhysicalConnection): SessionPool {
-    if (!pools.has(physical)) pools.set(physical, new SessionPool(physical.engine.connection));
+    if (!pools.has(physical)) pools.set(physical, new SessionPool(physical));
     return pools.get(physical)!;
   }
 
@@ -42,8 +46,11 @@ export class SessionPool {
   acquire(role: Role, { isolated = false, incomingWindow }: SessionNeeds): SessionEndpoint {
     const hasChannel = this.connection.freeChannels > 0;
     const wantsOwn = isolated ? hasChannel : this.shared.size < MAX_SHARED_SESSIONS && this.hasChannelsToSpare;
-    // Roles mix only on a broker with so few channels that there is no other way.
-    const existing = wantsOwn ? undefined : (this.emptiest(role) ?? (hasChannel ? undefined : this.emptiest()));
+    // Without transactions roles may mix, or the one that came second would crowd onto a single session.
+    const hasTransactions = (this.physical.dialect as BrokerTraits | undefined)?.features.transactions ?? true;
+    const peers = hasTransactions ? role : undefined;
+    // With them they mix only on a broker with so few channels that there is no other way.
+    const existing = wantsOwn ? undefined : (this.emptiest(peers) ?? (hasChannel ? undefined : this.emptiest()));
     const session = existing ?? this.begin(role, isolated, incomingWindow);
     this.users.set(session, this.users.get(session)! + 1);
     return session;
