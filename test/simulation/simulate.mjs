@@ -2,6 +2,7 @@ import { REFUSED, tenants } from './app/emitter.mjs';
 import { Service } from './app/service.mjs';
 import { startTraffic } from './app/traffic.mjs';
 import { Broker } from './broker/broker.mjs';
+import { Database } from './database/database.mjs';
 import { drawPlan } from './plan/plan.mjs';
 import { clock } from './world/clock.mjs';
 import { nameOf, World } from './world/world.mjs';
@@ -28,8 +29,9 @@ export async function simulate(seed, tally) {
 
 async function play(world) {
   const broker = new Broker(world);
-  const service = new Service(world, broker);
-  const scene = { world, broker, service };
+  const database = world.plan.database && new Database(world);
+  const service = new Service(world, broker, database);
+  const scene = { world, broker, database, service };
   broker.refusals.add(({ id }) => id?.endsWith(REFUSED));
   await service.start();
   startTraffic(scene);
@@ -45,7 +47,11 @@ async function play(world) {
   });
   await service.stop();
   await world.sleep(1000);
-  world.note('closed', { connections: broker.connections.size, timers: timersLeft((timer) => timer.hasRef()) });
+  world.note('closed', {
+    connections: broker.connections.size,
+    databaseTransactions: database?.transactions.size,
+    timers: timersLeft((timer) => timer.hasRef()),
+  });
   await untilQuiet(world);
   await world.sleep(120_000);
   const queued = [...broker.queues.values()].flatMap(({ isInput, entries }) => (isInput ? entries : []));

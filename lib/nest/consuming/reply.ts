@@ -80,7 +80,8 @@ export class Reply implements SendObserver {
 
   next(value: unknown): void {
     this.isSuperseded ||= this.job.state === 'lost';
-    if (this.isSuperseded) return;
+    // Held values may yet be stored, and are then what that delivery is answered with.
+    if (this.isSuperseded && this.timing !== 'held') return;
     this.flush();
     if (this.failure) return this.tellOfFailureEarly();
     try {
@@ -190,8 +191,9 @@ export class Reply implements SendObserver {
   private flush(): void {
     const { latest } = this;
     this.latest = undefined;
-    if (!latest || this.failure || this.isSuperseded) return;
+    if (!latest || this.failure) return;
     if (this.timing === 'held') return this.hold(latest.asMore);
+    if (this.isSuperseded) return;
     this.hasBegun = true;
     this.transmit(latest.asMore);
   }

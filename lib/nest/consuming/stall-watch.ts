@@ -2,6 +2,7 @@ import { quoted } from '../../codec/printable.js';
 import { now } from '../../timing/clock.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { ConsumerStalledError } from '../errors/outcome.errors.js';
+import type { Attempt } from './attempt.js';
 import type { ConsumerLink } from './consumer-link.js';
 import type { Job, JobState } from './job.js';
 import type { Route } from './route.js';
@@ -11,7 +12,7 @@ const LONGEST_INTERVAL = 500;
 const HOLDERS: Partial<Record<JobState, string>> = {
   received: 'a deserializer that has not returned',
   running: 'a handler that has not ended. Give it a limit with @AmqpConsumer({ timeout })',
-  committing: 'a commit that has not ended',
+  committing: 'a commit, or a send after it, that has not ended',
   replying: 'a reply that the broker has not confirmed',
   held: 'a handler that has not settled its message',
   parked: 'a message that has not been settled',
@@ -61,7 +62,7 @@ export class StallWatch {
   private *findProblems(jobs: Job[]): Generator<[pattern: string, problem: string]> {
     const { stallTimeout } = this.link.runtime;
     const heldBy = (job: Job): string => `for ${stallTimeout} ms by ${HOLDERS[job.attempt ? 'running' : job.state]}`;
-    for (const { pattern, scheduler, concurrency, prefetch } of this.routes) {
+    for (const { pattern, scheduler, concurrency, prefetch, identity } of this.routes) {
       const { attempts, keys } = scheduler;
       if (attempts.size >= Math.min(concurrency, prefetch) && attempts.all.every(this.isOld)) {
         const fix = 'Give them a limit with @AmqpConsumer({ timeout })';
@@ -69,6 +70,10 @@ export class StallWatch {
           pattern,
           `takes no more messages: its ${attempts.size} running handlers have not ended in ${stallTimeout} ms. ${fix}`,
         ];
+      }
+      if (identity && attempts.all.some(this.awaitsDatabase)) {
+        const causes = 'Handlers that hang may hold every connection, or another instance may hold the row';
+        yield [pattern, `has waited ${stallTimeout} ms to begin a database transaction. ${causes}`];
       }
       const blocker = keys.blockers.find(this.isStuck);
       if (blocker) yield [pattern, `has messages that wait for their key, which has been held ${heldBy(blocker)}`];
@@ -85,6 +90,9 @@ export class StallWatch {
 
   private readonly isOld = ({ watchedSince = Infinity }: Watched): boolean =>
     this.time - watchedSince >= this.link.runtime.stallTimeout;
+
+  private readonly awaitsDatabase = (attempt: Attempt): boolean =>
+    attempt.invocations[0].state === 'new' && attempt.jobs[0].state === 'running' && this.isOld(attempt);
 
   private readonly isStuck = (job: Job): boolean =>
     job.attempt ? this.isOld(job.attempt) : job.state in HOLDERS && this.isOld(job);

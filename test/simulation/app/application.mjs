@@ -4,6 +4,7 @@ import { Controller, Module, UseGuards, UseInterceptors } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Ctx, EventPattern, MessagePattern, Payload } from '@nestjs/microservices';
 import { AcceptOn, AmqpConsumer, AmqpModule, AmqpTransactional, Handle, ManualSettlement, Retry } from 'nestjs-amqp10';
+import { defineDatabase } from 'nestjs-amqp10/database';
 import { Observable } from 'rxjs';
 import { contractOf } from './contracts.mjs';
 import { tenants } from './emitter.mjs';
@@ -11,7 +12,7 @@ import { extensionsOf, keyFunction } from './extensions.mjs';
 import { deliveryOf, Run } from './run.mjs';
 import { Harmless } from './thrown.mjs';
 
-export function createApplication(instance, broker) {
+export function createApplication(instance, broker, database) {
   const { world } = instance;
   const { way, patterns, timeouts, maxFrameSize } = world.plan;
   const options = {
@@ -19,6 +20,7 @@ export function createApplication(instance, broker) {
     createStream: broker.createStream,
     addresses: Object.fromEntries(patterns.map(({ name, queue }) => [name, { queue, ...way.address }])),
     maxFrameSize,
+    database: database && defineDatabase(database.createAdapter(), { retention: Infinity }),
     expireRequests: world.plan.expiresRequests,
     ...timeouts,
     ...way.options,

@@ -27,6 +27,7 @@ export class Run {
     world.tally('shape', shape);
     const deliveries = contexts.map(deliveryOf);
     world.note('began', { work: name, ids, deliveries, pattern: pattern.name, handler, instance: instance.name });
+    if (pattern.transaction === 'database') context.getTransaction().book(name);
     const { signal } = context;
     const onAbort = () => world.note('aborted', { work: name, reason: nameOf(signal.reason) });
     if (signal.aborted) onAbort();

@@ -12,8 +12,8 @@ export class Service {
   #runs = new Map();
   #pauses = new Map();
 
-  constructor(world, broker) {
-    Object.assign(this, { world, broker });
+  constructor(world, broker, database) {
+    Object.assign(this, { world, broker, database });
   }
 
   /** Tries until an instance listens, as a fault may fall into its start. */
@@ -21,7 +21,7 @@ export class Service {
     const { world } = this;
     const countRun = (key) => this.#runs.set(key, (this.#runs.get(key) ?? 0) + 1).get(key);
     const instance = { world, countRun, name: world.name('instance') };
-    const app = (instance.app = await createApplication(instance, this.broker));
+    const app = (instance.app = await createApplication(instance, this.broker, this.database));
     // Nest has just drawn its ids from a store that it keeps between runs.
     const jitter = world.random.fork(instance.name);
     Math.random = () => jitter.next();

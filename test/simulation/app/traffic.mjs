@@ -65,11 +65,15 @@ function send({ world, client }, random, { id, key, body, isBinary, pattern }) {
 /** A transaction outside any handler. */
 function runJob(instance) {
   const { world, client } = instance;
-  const work = world.name('job');
-  const random = world.random.fork(work);
-  const mode = world.plan.way.transactions && random.chance(0.6) ? 'broker' : 'deferred';
-  const job = async () => {
-    world.note('began', { work, transaction: mode });
+  const name = world.name('job');
+  const random = world.random.fork(name);
+  const { way, database } = world.plan;
+  const mode = database ? 'database' : way.transactions && random.chance(0.6) ? 'broker' : 'deferred';
+  const job = async (transaction) => {
+    // In the database it may be tried again, and each try is a piece of work.
+    const work = database ? world.name(`${name}t`) : name;
+    world.note('began', { work, transaction: mode, job: name });
+    transaction?.book(work);
     try {
       for (const start of new Emitter(instance, random, work, mode).draw(true)) {
         const awaited = start();
@@ -83,6 +87,6 @@ function runJob(instance) {
     world.note('ended', { work, result: 'ok' });
   };
   world.tally('traffic', 'client.transaction');
-  const done = tenants.run(work, () => client.transaction(job, { mode }));
-  world.watch(work, done);
+  const done = tenants.run(name, () => client.transaction(job, { mode }));
+  world.watch(name, done);
 }

@@ -4,7 +4,7 @@
 function promptRuns({ runs, plan }) {
   if (plan.hasDeserializer || plan.heartbeat) return [];
   return runs.filter(({ pattern: { transaction, schemaPace, handlers } }) => {
-    return transaction !== 'broker' && schemaPace !== 'slow' && handlers.length === 1;
+    return !['broker', 'database'].includes(transaction) && schemaPace !== 'slow' && handlers.length === 1;
   });
 }
 

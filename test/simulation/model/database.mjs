@@ -4,7 +4,9 @@ import { NEVER } from './history.mjs';
 const isCommitted = ({ committed }) => committed !== NEVER;
 const inDatabase = (history) => history.works.filter(({ transaction }) => transaction === 'database');
 const wasSetAside = (history, { joined }, by = NEVER) =>
-  history.all('reported', { error: 'RowSetAsideError' }).some(({ id, time }) => time <= by.time && joined.some((output) => output.id === id));
+  history
+    .all('reported', { error: 'RowSetAsideError' })
+    .some(({ id, time }) => time <= by.time && joined.some((output) => output.id === id));
 
 export const DATABASE_CHECKS = {
   'a message, or a job, commits to the database once at most'(history, expect) {

@@ -101,6 +101,8 @@ export class History {
       outputs,
       joined: outputs.filter(({ isJoined }) => isJoined),
       result: ended.result,
+      /** In the mode `database`. */
+      committed: this.first('committed', { work: name }),
       deliveries: (began.deliveries ?? []).map((delivery) => this.deliveries.find((each) => each.name === delivery)),
       byHand: this.all('settled by hand', { work: name }),
       isDoomed: this.has('doomed', { work: name }),
@@ -116,8 +118,9 @@ export const earliest = (events) => events.reduce((first, next) => (next.step < 
 
 export const mayHaveTimedOut = ({ timesOutAt, ended }) => timesOutAt !== Infinity && timesOutAt <= ended.time;
 
-/** Whether the work ended by itself, and all that its transaction holds was in the broker, before an event. */
+/** Whether the work ended by itself, and all that its transaction holds was in the broker or its row, before an event. */
 export function hasSucceeded(work, { step } = NEVER) {
+  if (work.transaction === 'database') return work.committed.step < step;
   const isStored = ({ copies }) => copies.some((copy) => copy.step < step);
   return work.result === 'ok' && work.ended.step < step && !work.isDoomed && work.joined.every(isStored);
 }

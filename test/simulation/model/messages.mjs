@@ -9,6 +9,9 @@ function isHandled(history, { runs, pattern, message, byHand }, by = NEVER) {
   if (byHand.action === 'accept' && byHand.step < by.step) return true;
   const happened = (kind, fields) => history.all(kind, fields).some(({ step }) => step < by.step);
   if (hasExpired(history, message.id)) return true;
+  // Another delivery of it may have committed.
+  if (pattern.transaction === 'database' && history.runsOf(message.id).some((run) => hasSucceeded(run, by)))
+    return true;
   const wasTried = runs.length > 0 || message.flaw === 'breaks its contract';
   if (wasTried && happened('stored', { request: message.id, reply: 'error' })) return true;
   const isExcused = (run) =>

@@ -1,5 +1,6 @@
 import { ADMISSION_CHECKS } from './admission.mjs';
 import { CONTRACT_CHECKS } from './contracts.mjs';
+import { DATABASE_CHECKS } from './database.mjs';
 import { History } from './history.mjs';
 import { MESSAGE_CHECKS } from './messages.mjs';
 import { ORDER_CHECKS } from './order.mjs';
@@ -13,6 +14,7 @@ export const CHECKS = {
   ...MESSAGE_CHECKS,
   ...OUTPUT_CHECKS,
   ...CONTRACT_CHECKS,
+  ...DATABASE_CHECKS,
   ...ORDER_CHECKS,
   ...ADMISSION_CHECKS,
   ...STALL_CHECKS,

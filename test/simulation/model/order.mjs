@@ -62,7 +62,12 @@ export const ORDER_CHECKS = {
   'nothing begins during a pause'(history, expect) {
     for (const { name, pattern, began } of history.runs) {
       // An attempt that had begun may still have been waiting for its transaction, its payload or its schema.
-      if (pattern.transaction === 'broker' || pattern.schemaPace === 'slow' || history.plan.hasDeserializer) continue;
+      if (
+        ['broker', 'database'].includes(pattern.transaction) ||
+        pattern.schemaPace === 'slow' ||
+        history.plan.hasDeserializer
+      )
+        continue;
       const { queue } = pattern;
       const changes = [...history.all('paused', { queue }), ...history.all('resumed', { queue })];
       const since = history.first('started', { instance: began.instance }).step;

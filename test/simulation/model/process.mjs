@@ -67,6 +67,7 @@ export const PROCESS_CHECKS = {
     const { stats = {}, transactions = [] } = history.first('at rest');
     expect(transactions.length === 0, `the transaction ${transactions} is still open`);
     for (const [pattern, { running, waiting }] of Object.entries(stats)) {
+      if (pattern === '(database)') continue;
       const isHeld = isLeftUnsettled(history, history.pattern(pattern));
       expect(running === 0 && (waiting === 0 || isHeld), `${pattern} has ${running} running and ${waiting} waiting`);
     }

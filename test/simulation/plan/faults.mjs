@@ -1,10 +1,12 @@
 // What can go wrong around the application. What goes wrong inside a handler is in app/scripts.mjs.
-// `strike` gets `{ world, broker, service, random }`, and returns false if there was nothing to strike.
+// `strike` gets `{ world, broker, database, service, random }`, and returns false if there was nothing to strike.
 
 /** A broker's own delivery limit is 20, and a handler gives a message back three times at most. */
 export const MOST_FAULTS = 5;
 
 const hasTransactions = ({ patterns }) => patterns.some(({ transaction }) => transaction === 'broker');
+
+const hasDatabase = ({ database }) => database;
 
 function cut({ broker }) {
   const connections = [...broker.connections];
@@ -93,6 +95,24 @@ export const FAULTS = [
     fits: ({ patterns }) => patterns.some(({ breaker }) => breaker),
     strike({ world }) {
       world.databaseIsBackAt = world.time + 3000;
+    },
+  },
+  {
+    name: 'cut to the database',
+    weight: 4,
+    fits: hasDatabase,
+    strike: ({ database }) => database.failAll('ECONNRESET'),
+  },
+  { name: 'deadlock', weight: 3, fits: hasDatabase, strike: ({ database }) => database.failAll('40P01') },
+  { name: 'unanswered commits', weight: 3, fits: hasDatabase, strike: ({ database }) => (database.answersToLose = 2) },
+  {
+    name: 'outage of the database',
+    weight: 3,
+    fits: hasDatabase,
+    strike({ world, database, random }) {
+      database.isDown = true;
+      database.failAll('ECONNRESET');
+      world.after(random.pick([300, 4000, 12_000]), () => (database.isDown = false));
     },
   },
   { name: 'shutdown', strike: ({ service }) => service.stop() },

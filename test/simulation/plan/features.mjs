@@ -14,9 +14,15 @@ export const PATTERN_FEATURES = [
     draw: (random, { handlers }) => ({ handlers: [...handlers, ...drawShapes(random, random.between(1, 2))] }),
   },
   {
+    name: 'database transaction',
+    chance: 0.85,
+    fits: (pattern, { database }) => isAlone(pattern) && database,
+    draw: () => ({ transaction: 'database' }),
+  },
+  {
     name: 'broker transaction',
     chance: 0.45,
-    fits: (pattern, { way }) => isAlone(pattern) && way.transactions,
+    fits: (pattern, { way }) => isAlone(pattern) && !pattern.transaction && way.transactions,
     draw: () => ({ transaction: 'broker' }),
   },
   {
@@ -126,6 +132,11 @@ export const APPLICATION_FEATURES = [
   { name: 'hook that throws', chance: 0.2, draw: () => ({ hasBadHook: true }) },
   { name: 'contracts for outputs', chance: 0.3, draw: () => ({ checksOutputs: true }) },
   { name: 'requests expire', chance: 0.4, draw: () => ({ expiresRequests: true }) },
+  {
+    name: 'database',
+    chance: 0.2,
+    draw: (random) => ({ database: { poolSize: random.pick([1, 2, 10]), latency: random.pick([0, 1, 10]) } }),
+  },
   { name: 'small frames', chance: 0.3, draw: () => ({ maxFrameSize: 1024 }) },
 ];
 
