@@ -1,6 +1,6 @@
 // The seeded simulation. Usage: [SEED=n] node test/simulation/run.mjs [--seeds 300] [--from 1] [--all] [--trace] [--counts]
 // SEED replays one run and prints its trace. --all goes on after a failure, --trace prints every run's trace, and
-// --counts says in how many runs each thing was drawn.
+// --counts says in how many runs each thing was drawn. --seconds n stops early, and says how many seeds it has run.
 import { fork } from 'node:child_process';
 import { on } from 'node:events';
 import { availableParallelism } from 'node:os';
@@ -14,6 +14,7 @@ const { values: options } = parseArgs({
   options: {
     seeds: { type: 'string', default: String(ENOUGH_TO_DRAW_ALL) },
     from: { type: 'string', default: '1' },
+    seconds: { type: 'string' },
     all: { type: 'boolean' },
     trace: { type: 'boolean' },
     counts: { type: 'boolean' },
@@ -43,7 +44,12 @@ async function work() {
   for await (const [answer] of on(worker, 'message')) {
     for (const [name, count] of Object.entries(answer.counts ?? {})) counts[name] = (counts[name] ?? 0) + count;
     results.push(...(answer.results ?? []));
-    if (next === from + seeds || (results.some(hasFailed) && !options.all)) return worker.disconnect();
+    if (
+      next === from + seeds ||
+      process.uptime() > Number(options.seconds) ||
+      (results.some(hasFailed) && !options.all)
+    )
+      return worker.disconnect();
     task = { first: next, count: Math.min(SEEDS_PER_TASK, from + seeds - next), wantsTrace };
     next += task.count;
     worker.send(task);
@@ -67,9 +73,9 @@ if (failures.length > 0) {
     `${failures.length} of ${next - from} seeds failed. Replay: SEED=${failures[0].seed} npm run test:simulation`,
   );
   process.exitCode = 1;
-} else if (seeds >= ENOUGH_TO_DRAW_ALL && missing.length > 0) {
-  console.log(`${seeds} seeds never came to these:\n  ${missing.join('\n  ')}`);
+} else if (next - from >= ENOUGH_TO_DRAW_ALL && missing.length > 0) {
+  console.log(`${next - from} seeds never came to these:\n  ${missing.join('\n  ')}`);
   process.exitCode = 1;
 } else {
-  console.log(isReplay ? `Seed ${from} passed` : `${seeds} seeds passed in ${Math.round(process.uptime())} s`);
+  console.log(isReplay ? `Seed ${from} passed` : `${next - from} seeds passed in ${Math.round(process.uptime())} s`);
 }
