@@ -126,7 +126,13 @@ export const MESSAGE_CHECKS = {
     for (const run of history.runs.filter(({ result }) => result === 'stopped')) {
       const [{ link, message }] = run.deliveries;
       const stopping = history.first('stopping', { instance: run.began.instance });
-      const isShutDown = run.ended.time >= stopping.time + history.plan.timeouts.shutdownTimeout;
+      const { shutdownTimeout, stallTimeout } = history.plan.timeouts;
+      // Shutdown does not wait for a handler that was given up after its link was lost.
+      const waitsUntil = Math.min(
+        stopping.time + shutdownTimeout,
+        Math.max(stopping.time, link.lost.time + stallTimeout),
+      );
+      const isShutDown = run.ended.time >= waitsUntil;
       const hasNoCaller = link.lost.step < run.ended.step || hasLostItsCaller(history, message);
       expect(mayHaveTimedOut(run) || isShutDown || (run.pattern.isRequest && hasNoCaller), `${run.name} was stopped`);
     }

@@ -45,7 +45,10 @@ function hasBacklog(history, link, time) {
   const delivered = deliveriesOn(history, link).filter(({ delivered }) => delivered.time <= time);
   const held = delivered.filter(({ settled }) => settled.time > time);
   const window = patternsOn(history, link).reduce((sum, { prefetch }) => sum + prefetch, 0);
-  const hasNotRun = ({ runs, message }) => !message.flaw && !runs.some(({ began }) => began.time <= time);
+  // A streamed body comes again only to be copied to the dead letters, and is reported as held if that fails.
+  const isNotToRun = ({ id, flaw }) =>
+    flaw || history.has('reported', { id, error: 'UnsupportedError', action: 'hold' });
+  const hasNotRun = ({ runs, message }) => !isNotToRun(message) && !runs.some(({ began }) => began.time <= time);
   const wasDelivered = ({ entry }) => history.first('delivered', { entry }).time <= time;
   const isInBroker = (stored) => stored.time <= time && !wasDelivered(stored);
   return held.length >= window || held.some(hasNotRun) || history.all('stored', { queue: link.queue }).some(isInBroker);
@@ -104,13 +107,17 @@ export const STALL_CHECKS = {
   'a stall is reported only when something has been held that long'(history, expect) {
     for (const { time, step, pattern } of stallReports(history)) {
       const { queue } = history.pattern(pattern);
-      const since = time - history.plan.timeouts.stallTimeout;
+      const { stallTimeout, operationTimeout } = history.plan.timeouts;
+      const since = time - stallTimeout;
       const wasHeld = ({ link, delivered, settled, runs }) =>
         link.queue === queue &&
         delivered.time <= since &&
         Math.max(settled.time, ...runs.map(({ ended }) => ended.time)) >= time - SLACK;
       const isUnaware = history.has('frozen') || history.has('blocked');
-      expect(isUnaware || history.deliveries.some(wasHeld), `the report of step ${step} has no cause`);
+      // The broker has settled it, but its commit still waits for the answer.
+      const isUnanswered = (refused) => refused.time <= since && time <= refused.time + operationTimeout + SLACK;
+      const isCommitting = history.all('refused', { act: 'answer' }).some(isUnanswered);
+      expect(isUnaware || isCommitting || history.deliveries.some(wasHeld), `the report of step ${step} has no cause`);
     }
   },
 
