@@ -1,6 +1,7 @@
 // Sends numbered messages through Nest handlers on RabbitMQ 4 while seeded faults strike: see docs/reliability.md.
 import 'reflect-metadata';
 import { parseArgs } from 'node:util';
+import { Logger } from '@nestjs/common';
 import { AmqpClientProxy } from 'nestjs-amqp10';
 import { using } from '../support/rabbitmq-node.mjs';
 import { seededRandom } from '../support/random.mjs';
@@ -29,6 +30,8 @@ const [total, faultCount, firstPort] = [values.messages, values.faults, values.p
 const share = total / (faultCount + 1);
 if (!(faultCount >= 4 && share >= 1000)) throw new Error('It takes at least 4 faults, and 1,000 messages around each');
 
+// Each reply that comes after its request has timed out would be a line of debug output.
+Logger.overrideLogger(['error', 'warn']);
 const nodes = createNodes(values.cluster ? 3 : 1, firstPort);
 const ledger = new Ledger(total);
 const random = seededRandom(values.seed);
