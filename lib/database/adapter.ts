@@ -32,6 +32,8 @@ export interface DatabaseAdapter<Transaction = unknown> {
   query(transaction: Transaction, sql: string, parameters: string[]): Promise<unknown>;
   /** How many connections the pool may open, where that is known. */
   poolSize?(): number | undefined;
+  /** The pool, or what holds it. Adapters with the same one share its connections between their transactions. */
+  readonly source?: object;
 }
 
 /** Options of `defineDatabase` and of every adapter. Durations are milliseconds. */
@@ -44,7 +46,7 @@ export interface DatabaseOptions {
   retention?: number;
   /** Of the transactions that handlers and `client.transaction` run in. Default: the database's. */
   isolation?: IsolationLevel;
-  /** How many handlers hold a connection at once. Default: one less than the pool's size, or 9 if that is unknown. */
+  /** How many transactions hold a connection at once. Default: one less than the pool's size, or 9 if that is unknown. */
   maxTransactions?: number;
   /** How long the transport waits for a connection, for a statement of its own, or for a commit. Default: 10,000. */
   timeout?: number;

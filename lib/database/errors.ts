@@ -34,9 +34,8 @@ registerErrors({ DatabaseError, RowSetAsideError });
 export const isDatabaseError = (error: unknown): error is DatabaseError =>
   tryReading(() => error instanceof DatabaseError) === true;
 
-/** Where the libraries keep the driver's error, and where the drivers keep their codes. */
+/** Where the libraries keep the driver's error. */
 const WRAPPERS = ['cause', 'driverError', 'meta', 'driverAdapterError'];
-const CODE_FIELDS = ['code', 'sqlState', 'errno', 'originalCode'];
 const MAX_WRAPPERS = 8;
 
 /** PostgreSQL's serialization failure and deadlock; MySQL's deadlock, lock timeout and changed row; Prisma's for all. */
@@ -44,6 +43,8 @@ const CONFLICTS = new Set(['40001', '40P01', '1213', '1205', '1020', 'P2034']);
 const ABORTED = '25P02';
 /** The SQLSTATE classes of bad data, constraints and raised exceptions, and Prisma's codes for constraints. */
 const REFUSAL = /^(2[23]|P0)[\dA-Z]{3}$|^P20(0\d|1[1-4])$/;
+/** The SQLSTATE classes of connections, resources, operators and the system. A trigger may raise any other. */
+const SERVER_TROUBLE = /^(08|5[378]|XX)/;
 
 /** An error and those that it wraps, from the outside in. */
 function layersOf(error: unknown): Record<string, unknown>[] {
@@ -60,11 +61,16 @@ function layersOf(error: unknown): Record<string, unknown>[] {
 /** A handler may throw anything, such as an object whose getters throw. */
 const fieldOf = (layer: Record<string, unknown>, name: string): unknown => tryReading(() => layer[name]);
 
+/** A number counts only where a driver of MySQL puts it: an application's own error may have any as its `code`. */
 function codesOf(error: unknown): string[] {
-  return layersOf(error)
-    .flatMap((layer) => CODE_FIELDS.map((name) => fieldOf(layer, name)))
-    .filter((code) => typeof code === 'string' || typeof code === 'number')
-    .map(String);
+  return layersOf(error).flatMap((layer) => {
+    const [code, sqlState, errno, originalCode] = ['code', 'sqlState', 'errno', 'originalCode'].map((name) =>
+      fieldOf(layer, name),
+    );
+    const isState = typeof code === 'string' && code.length === 5;
+    const number = typeof sqlState === 'string' && typeof errno === 'number' && String(errno);
+    return [isState && code, sqlState, number, originalCode].filter((each) => typeof each === 'string');
+  });
 }
 
 export const isConflict = (error: unknown): boolean => codesOf(error).some((code) => CONFLICTS.has(code));
@@ -73,7 +79,10 @@ export const isConflict = (error: unknown): boolean => codesOf(error).some((code
 export const isAborted = (error: unknown): boolean => codesOf(error).includes(ABORTED);
 
 /** Whether the database answered, and said no: for a commit, that is a deferred constraint or trigger. */
-export const isRefusal = (error: unknown): boolean => codesOf(error).some((code) => REFUSAL.test(code));
+export const isRefusal = (error: unknown): boolean =>
+  codesOf(error).some((code) => REFUSAL.test(code)) ||
+  (layersOf(error).some((layer) => fieldOf(layer, 'severity') === 'ERROR') &&
+    !codesOf(error).some((code) => SERVER_TROUBLE.test(code)));
 
 /** The driver's own words. Those of a library around it may quote the statement's parameters, and so a payload. */
 export function driverReasonOf(error: unknown): string {

@@ -17,8 +17,6 @@ import { madeUpRowId, type RowId } from './table/row-id.js';
 import { decodeReplies, encodeOutputs, encodeReplies, type StoredOutput } from './table/stored-outputs.js';
 import { Transactor, type Session } from './transactor.js';
 
-/** That of pg, mysql2, TypeORM and Prisma. */
-const USUAL_POOL_SIZE = 10;
 const LAST_WRITE_WAIT = 1000;
 
 /** The messages that a transaction's work has made. */
@@ -73,9 +71,8 @@ export class MessageStore {
     private readonly table: MessageTable,
     outlet: Outlet,
   ) {
-    const { adapter, settings } = database;
-    // One connection stays free for the sweep, and for a handler that also uses the pool itself.
-    this.slots = new Slots(settings.maxTransactions ?? Math.max(1, (adapter.poolSize?.() ?? USUAL_POOL_SIZE) - 1));
+    const { settings } = database;
+    this.slots = Slots.of(database);
     this.relay = new Relay(transactor, table, outlet, settings.sendAttempts);
     const sweep = new Sweep(transactor, table, this.relay, outlet, (backlog) => this.onCount(backlog));
     const { signal } = this.stopping;
@@ -136,7 +133,7 @@ export class MessageStore {
       return { found, hasRun: true, made: await this.complete(session, claim, await work(session.transaction, fresh)) };
     };
     const options = { signal, isolation, timeout: patience * 2 ** Math.min(faults, 6) };
-    const { found, made, hasRun } = await this.slots.use(signal, () => this.transactor.run(inTransaction, options));
+    const { found, made, hasRun } = await this.slots.use({ signal }, () => this.transactor.run(inTransaction, options));
     return {
       storedReplies: hasRun ? undefined : decodeReplies(found.at(0)?.replies),
       async deliver(delivery) {
@@ -151,7 +148,8 @@ export class MessageStore {
    * threw, DatabaseError when the faults outlast the option `timeout`, or TransactionInDoubtError.
    */
   transact(work: (transaction: unknown) => Promise<Effects>): Promise<void> {
-    const done = retrying(this.database.settings.timeout, undefined, () => this.transactOnce(work));
+    const { timeout } = this.database.settings;
+    const done = retrying(timeout, undefined, () => this.slots.use({ timeout }, () => this.transactOnce(work)));
     const tracked: Promise<unknown> = done.catch(ignore).then(() => this.transactions.delete(tracked));
     this.transactions.add(tracked);
     return done;
@@ -179,8 +177,7 @@ export class MessageStore {
         { isolation: this.database.settings.isolation },
       );
     } catch (error) {
-      if (!isDatabaseError(error) || error.fault !== 'unanswered' || !(await this.wasCommitted(id, error)))
-        throw error;
+      if (!isDatabaseError(error) || error.fault !== 'unanswered' || !(await this.wasCommitted(id, error))) throw error;
     }
     if (made) inCleanContext(() => void this.relay.send(made!));
   }

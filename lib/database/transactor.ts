@@ -79,7 +79,9 @@ export class Transactor {
     ending.resolve();
     await step(ended, 'a commit').catch((error: unknown) => {
       if (isConflict(error)) throw new DatabaseError('conflict', error);
-      throw isRefusal(error) || isAborted(error) ? error : new DatabaseError('unanswered', error);
+      throw isRefusal(error) || error instanceof TransactionRolledBackError
+        ? error
+        : new DatabaseError('unanswered', error);
     });
     return result;
   }

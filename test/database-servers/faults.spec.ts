@@ -117,6 +117,21 @@ describe.each(DRIVERS)('$name', (target) => {
     expect(answers.items).toHaveLength(8);
   });
 
+  test('jobs and other connections leave it too', async () => {
+    const { store, database, source } = await start(target, { poolSize: 2 });
+    const other = await openStore({ ...database, adapter: { ...database.adapter } }, 'other');
+    const answers = new Log();
+    const work = async () => (answers.add(await source.query('SELECT 1')), outputs());
+    await Promise.all(range(4).flatMap((n) => [store.transact(work), other.commit(n, work)]));
+    expect(answers.items).toHaveLength(8);
+  });
+
+  test('a transaction of its own within another takes that connection', async () => {
+    const { db, store, commit, book } = await start(target, { poolSize: 2 });
+    await commit('1', () => store.transact((tx) => book(tx, 'inner').then(() => outputs())));
+    expect(await db.booked()).toEqual(['inner']);
+  });
+
   test('a handler that hangs holds up neither the marks nor the sweep', async () => {
     const { db, commit, sent } = await start(target);
     const [begun, release] = [deferred(), deferred()];

@@ -94,7 +94,41 @@ describe.each(TARGETS)('$name', (target) => {
     expect([await db.count(), sent.items]).toEqual([0, []]);
   });
 
+  test.each([1020, 1213, '1205', 40001])("an application's error with the code %j is no conflict", async (code) => {
+    const { handle } = await start();
+    const error = Object.assign(new Error('Not enough money'), { code });
+    expect(await failureOf(handle('1', () => Promise.reject(error)))).toBe(error);
+  });
+
+  if (target.library === 'typeOrm') {
+    test.each(['fails', 'ends'])('work that %s while a nested transaction is open commits nothing', async (how) => {
+      const { db, handle, book } = await start({ poolSize: 1 });
+      const [inside, resume] = [deferred(), deferred()];
+      const work = async (tx: any) => {
+        await book(tx, 'outer');
+        tx.transaction(() => (inside.resolve(), resume.promise)).catch(() => {});
+        await inside.promise;
+        if (how === 'fails') throw new Error('no');
+      };
+      expect(await failureOf(handle('1', work))).not.toBeInstanceOf(adapters.DatabaseError);
+      resume.resolve();
+      await handle('2', (tx) => book(tx, 'next'));
+      expect(await db.booked()).toEqual(['next']);
+    });
+  }
+
   if (target.family !== 'postgres') return;
+
+  test('a trigger that refuses the commit with a state of its own is the fault of the work', async () => {
+    const { db, handle, book } = await start();
+    const name = `${db.bookings}_check`;
+    await db.rows(
+      `CREATE FUNCTION ${name}() RETURNS trigger AS 'BEGIN RAISE SQLSTATE ''LE001''; END' LANGUAGE plpgsql`,
+    );
+    await db.rows(`CREATE CONSTRAINT TRIGGER ${name} AFTER INSERT ON ${db.bookings} INITIALLY DEFERRED
+      FOR EACH ROW EXECUTE FUNCTION ${name}()`);
+    expect(await failureOf(handle('1', (tx) => book(tx, 'a')))).not.toBeInstanceOf(adapters.DatabaseError);
+  });
 
   test('work that swallows a failed statement does not pass for a success', async () => {
     const { db, handle, book, run } = await start();

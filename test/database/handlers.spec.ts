@@ -1,5 +1,5 @@
 import { describe, expect, test } from '@jest/globals';
-import { of } from 'rxjs';
+import { concatMap, delay, first, fromEvent, of } from 'rxjs';
 import {
   AmqpConsumer,
   AmqpRecordBuilder,
@@ -206,6 +206,32 @@ describe.each(DRIVERS)('$name', (target) => {
     const ask = (correlationId: string) =>
       all(startClient(url).send('in', new AmqpRecordBuilder(1).setOptions({ messageId: 'a', correlationId }).build()));
     expect([await ask('first'), await ask('second')]).toEqual(range(2).map(() => [1, 'and', 'more']));
+  });
+
+  test('a stream of replies that outlasts its link is stored whole', async () => {
+    const { url, start } = await prepare();
+    const proxy = await startProxy(url);
+    const handle = (_: unknown, { signal }: any) => (
+      proxy.cut(),
+      fromEvent(signal, 'abort').pipe(
+        first(),
+        delay(0),
+        concatMap(() => [1, 2, 3]),
+      )
+    );
+    await start([onRequest('in', handle, ONCE)], {}, proxy.url);
+    expect(await all(startClient(url).send('in', 1))).toEqual([1, 2, 3]);
+  });
+
+  test('messages that wait for a connection behind a hung handler are a stall', async () => {
+    const { url, start } = await prepare({ poolSize: 1 });
+    const { errors } = await start([onEvent('in', () => deferred().promise, ONCE)], {
+      stallTimeout: 200,
+      shutdownTimeout: 10,
+    });
+    await put(url, 'in', withId('a'), withId('b'));
+    const { error }: any = await errors.find(({ error }: any) => error.name === 'ConsumerStalledError');
+    expect(error.message).toContain('to begin a database transaction');
   });
 
   test('a request that fails is not stored, so its repeat runs', async () => {

@@ -122,8 +122,8 @@ describe.each(DRIVERS)('$name', (target) => {
     const { handle, broker, sent, troubles } = await start({ sendAttempts: 1 });
     broker.answer = failing('a', FULL);
     void troubles.count(1).then(() => (broker.answer = () => {}));
-    await handle('1', () => outputs('a'), true);
-    expect(sent.items).toEqual(['a']);
+    await handle('1', () => outputs('a', 'b'), true);
+    expect(sent.items).toEqual(['a', 'b']);
   });
 
   test('a row that is set aside lets its key go on', async () => {

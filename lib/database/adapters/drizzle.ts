@@ -52,6 +52,7 @@ export function drizzleDatabase(drizzle: DrizzleInstance, options?: DatabaseOpti
         if (!Array.isArray(result)) return (result as { rows: unknown }).rows;
         return Array.isArray(result[0]) ? (result[0] as unknown) : result;
       },
+      source: driver?.source ?? drizzle,
       poolSize: () => ('waitReady' in client ? 1 : driver?.poolSize?.()),
     },
     options,

@@ -45,6 +45,7 @@ export function kyselyDatabase(
         const compiled = { sql, parameters, query, queryId: { queryId: 'nestjs-amqp10' } };
         return (await transaction.executeQuery(compiled as never)).rows;
       },
+      source: pool ?? kysely,
       poolSize: () => pgPool?.options?.max ?? mysql2PoolSize(pool),
     },
     options,

@@ -2,7 +2,10 @@ import { TransactionError } from '../../client/index.js';
 import { onMicrotask } from '../../timing/clock.js';
 import { ignore } from '../../timing/waiting.js';
 
-const STATEMENT_METHODS = new Set<PropertyKey>(['query', 'execute', 'prepare', 'exec', 'sql']);
+const STATEMENT_METHODS = new Set<PropertyKey>([
+  ...['query', 'execute', 'prepare', 'exec', 'sql'],
+  ...['startTransaction', 'commitTransaction', 'rollbackTransaction'],
+]);
 
 /**
  * Runs `work` with a pooled connection that stops taking statements when the work ends. One that came later, from a

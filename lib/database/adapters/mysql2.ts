@@ -57,6 +57,7 @@ export function mysql2Adapter(anyPool: Mysql2Pool): DatabaseAdapter<Mysql2Connec
     },
     query: async (connection, sql, values) =>
       (await connection.query({ sql, values, rowsAsArray: false, nestTables: false }))[0],
+    source: (pool as Configured).pool ?? pool,
     poolSize: () => mysql2PoolSize(pool),
   };
 }

@@ -53,12 +53,11 @@ export function pgAdapter(pool: PgPool): DatabaseAdapter<PgClient> {
         const result = await lend(client, work);
         // After a failed statement PostgreSQL takes COMMIT as ROLLBACK, without an error.
         if ((await client.query('COMMIT')).command !== 'ROLLBACK') return result;
-        throw new TransactionRolledBackError('A statement that nobody awaited has failed, so nothing was committed', {
-          cause: { code: '25P02' },
-        });
+        throw new TransactionRolledBackError('A statement that nobody awaited has failed, so nothing was committed');
       });
     },
     query: async (client, sql, parameters) => (await client.query(sql, parameters)).rows,
+    source: pool,
     poolSize: () => pool.options?.max,
   };
 }

@@ -30,6 +30,7 @@ export function prismaDatabase(prisma: PrismaInstance, options?: DatabaseOptions
     {
       transaction: (work, { isolation }) =>
         prisma.$transaction(work, { ...NO_LIMITS, ...(isolation && { isolationLevel: LEVELS[isolation] }) }),
+      source: prisma,
       query: async (transaction, sql, parameters) => transaction.$queryRawUnsafe(sql, ...parameters),
     },
     options,

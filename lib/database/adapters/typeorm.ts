@@ -1,3 +1,4 @@
+import { TransactionError, TransactionRolledBackError } from '../../client/index.js';
 import { ignore } from '../../timing/waiting.js';
 import {
   defineDatabase,
@@ -16,6 +17,8 @@ export interface TypeOrmManager {
 
 /** What is used of a `QueryRunner` of TypeORM. */
 export interface TypeOrmQueryRunner {
+  readonly manager: unknown;
+  readonly isTransactionActive: boolean;
   connect(): Promise<unknown>;
   startTransaction(isolation?: Uppercase<IsolationLevel>): Promise<void>;
   commitTransaction(): Promise<void>;
@@ -47,13 +50,18 @@ export function typeOrmDatabase(dataSource: TypeOrmDataSource, options?: Databas
           else connection.end().catch(ignore);
           release();
         };
-        return hold({ rollBack: () => runner.rollbackTransaction(), release, destroy }, signal, async () => {
+        const rollBack = (): Promise<void> => endWhole(runner, () => runner.rollbackTransaction());
+        return hold({ rollBack, release, destroy }, signal, async () => {
           await runner.startTransaction(isolation?.toUpperCase() as Uppercase<IsolationLevel> | undefined);
+          const { manager } = runner;
           const result = await lend(runner, (lent) => work(dataSource.createEntityManager(lent as never)));
-          await runner.commitTransaction();
+          // Making a manager has replaced the runner's own, which subscribers to the commit are given.
+          Object.assign(runner, { manager });
+          await endWhole(runner, () => runner.commitTransaction());
           return result;
         });
       },
+      source: dataSource,
       query: (manager, sql, parameters) => manager.query(sql, parameters),
       poolSize() {
         const { master, pool } = dataSource.driver as { master?: { options?: { max?: number } }; pool?: unknown };
@@ -62,4 +70,13 @@ export function typeOrmDatabase(dataSource: TypeOrmDataSource, options?: Databas
     },
     options,
   );
+}
+
+/** While a nested transaction is open, TypeORM would end only its savepoint, and the pool's next user the rest. */
+async function endWhole(runner: TypeOrmQueryRunner, end: () => Promise<void>): Promise<void> {
+  const problem = 'A nested transaction of TypeORM was still open when the work ended. Await it';
+  const { transactionDepth = 1 } = runner as { transactionDepth?: number };
+  if (transactionDepth > 1) throw new TransactionRolledBackError(problem);
+  await end();
+  if (runner.isTransactionActive) throw new TransactionError(problem);
 }

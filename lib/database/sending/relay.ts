@@ -8,6 +8,7 @@ import { decodeOutputs, encodeOutputs, type StoredOutput } from '../table/stored
 import type { Transactor } from '../transactor.js';
 import type { Outlet } from './outlet.js';
 import { isWorse, sendFailureOf, type SendFailure } from './send-failures.js';
+import { sendAtOnce, sendInTurn } from './send-outputs.js';
 import { SentMarks } from './sent-marks.js';
 
 /** How long a row is left to the process that committed or took it. */
@@ -59,10 +60,11 @@ export class Relay {
   }
 
   /** Makes one attempt, or joins the one that is under way. It never rejects: what fails is left to the sweep. */
-  send(row: UnsentRow): Promise<Leftover | undefined> {
+  send(row: UnsentRow, inOrder = false): Promise<Leftover | undefined> {
     if (this.marks.has(row.id)) return Promise.resolve(undefined);
     let attempt = this.sending.get(row.id);
-    if (!attempt) this.sending.set(row.id, (attempt = this.attempt(row).finally(() => this.sending.delete(row.id))));
+    if (!attempt)
+      this.sending.set(row.id, (attempt = this.attempt(row, inOrder).finally(() => this.sending.delete(row.id))));
     return attempt;
   }
 
@@ -70,7 +72,7 @@ export class Relay {
   async deliver(first: UnsentRow, { inOrder, signal }: DeliveryOptions): Promise<void> {
     let row: UnsentRow | undefined = first;
     for (let failures = 1; row; failures++) {
-      const left: Leftover | undefined = await bounded(this.send(row), { signal }, ignore);
+      const left: Leftover | undefined = await bounded(this.send(row, inOrder), { signal }, ignore);
       // A full queue will have room again, and would then take the key's next output first.
       if (!left || !inOrder || (left.row.isSetAside && isWorse(left.failure, 'full'))) return;
       row = await this.readAgainAfter(backoff(failures, 1000, 10_000), left.row, signal);
@@ -106,7 +108,7 @@ export class Relay {
     return latest;
   }
 
-  private async attempt(row: UnsentRow): Promise<Leftover | undefined> {
+  private async attempt(row: UnsentRow, inOrder: boolean): Promise<Leftover | undefined> {
     if (!(await this.outlet.isReachable({ timeout: CONNECT_WAIT }))) return { row, failure: 'outage' };
     let outputs: StoredOutput[];
     try {
@@ -114,10 +116,8 @@ export class Relay {
     } catch (error) {
       return this.keep(row, [{ output: {}, error }]);
     }
-    const results = await Promise.allSettled(outputs.map(async (output) => this.outlet.send(output)));
-    const failed = results.flatMap((result, index) =>
-      result.status === 'rejected' ? [{ output: outputs[index], error: result.reason as unknown }] : [],
-    );
+    // The sweep cannot tell whether a row that was refused has an order to keep.
+    const failed = await (inOrder || row.refusals > 0 ? sendInTurn : sendAtOnce)(this.outlet, outputs);
     if (failed.length === 0) return void this.marks.add(row.id);
     // Only what has failed stays, so that the rest is not repeated with every attempt.
     return this.keep({ ...row, outputs: encodeOutputs(failed.map(({ output }) => output))! }, failed);
