@@ -30,9 +30,10 @@ export class Attempt {
     /** Its place in the order in which its pattern's attempts began. */
     readonly sequence: number,
   ) {
-    const [job] = jobs;
+    const job = jobs[0];
     for (const each of jobs) each.run(this);
-    this.invocations = (job.unfinished?.handlers ?? route.handlers).map((handler) => this.prepare(job, handler));
+    const handlers = job.unfinished?.handlers ?? route.handlers;
+    this.invocations = handlers.length === 1 ? [this.prepare(job, handlers[0])] : this.prepareEach(job, handlers);
   }
 
   /** Whether it is among the scheduler's running attempts. */
@@ -61,6 +62,10 @@ export class Attempt {
   /** Whether the end of its link means a redelivery. It does not for messages that were settled by hand before. */
   private get isSuperseded(): boolean {
     return this.jobs.some(({ delivery }) => !delivery.isSettled);
+  }
+
+  private prepareEach(job: Job, handlers: readonly Handler[]): Invocation[] {
+    return handlers.map((handler) => this.prepare(job, handler));
   }
 
   private prepare(job: Job, handler: Handler): Invocation {
