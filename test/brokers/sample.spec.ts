@@ -12,6 +12,7 @@ test('the sample runs on the broker at AMQP_URL', async () => {
     'on attempt 2',
     'dlq has {"id":"order-2"',
     'ship has {"id":"order-1","attempt":2}',
+    'ledger has {"bookings":2,"cents":2100}',
   ]) {
     expect(output).toContain(line);
   }
