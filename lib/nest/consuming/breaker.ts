@@ -8,6 +8,7 @@ import type { Attempt } from './attempt.js';
 import { holdsFor } from './handler.js';
 import type { Invocation } from './invocation.js';
 import type { Job } from './job.js';
+import { identityOf, ReturnNotes } from './returning-messages.js';
 
 const DEFAULTS = { failures: 5, wait: 1000 };
 /** How many messages beyond its prefetch a pattern may take to find one that it has not probed with yet. */
@@ -26,7 +27,7 @@ export interface BreakerOwner {
 export class Breaker {
   state: BreakerState = 'closed';
   /** Room beyond the prefetch, in case all the messages that are held are at fault themselves. */
-  private extraRoom = 0;
+  extraRoom = 0;
   private readonly options: Required<Omit<BreakerOptions, 'when'>> & BreakerOptions;
   private failures = 0;
   /** The place, in the order of starts, of the latest attempt that succeeded and of the first that failed since. */
@@ -36,6 +37,8 @@ export class Breaker {
   private probe: Attempt | undefined = undefined;
   private timer: Timer | undefined = undefined;
   private readonly probesWith = new WeakMap<Job, number>();
+  /** A streamed message comes again as a new job after each probe. */
+  private probesWithStreams = new ReturnNotes<number>();
   /** Messages that have spent an attempt on a failure of their own. Failing again says nothing new. */
   private readonly blamed = new WeakSet<Job>();
 
@@ -60,10 +63,11 @@ export class Breaker {
 
   /** The message to probe with: the first of those that have been tried least, so that no one message keeps it open. */
   chooseProbe(candidates: readonly Job[]): Job {
-    const probes = (job: Job): number => this.probesWith.get(job) ?? 0;
-    const chosen = candidates.reduce((best, job) => (probes(job) < probes(best) ? job : best));
-    if (probes(chosen) > 0 && this.extraRoom < MAX_EXTRA_ROOM) this.extraRoom++;
-    this.probesWith.set(chosen, probes(chosen) + 1);
+    const chosen = candidates.reduce((best, job) => (this.probesOf(job) < this.probesOf(best) ? job : best));
+    const earlier = this.probesOf(chosen);
+    if (earlier > 0 && this.extraRoom < MAX_EXTRA_ROOM) this.extraRoom++;
+    if (chosen.delivery.isStreamed) this.probesWithStreams.set(identityOf(chosen.delivery), earlier + 1);
+    else this.probesWith.set(chosen, earlier + 1);
     return chosen;
   }
 
@@ -86,7 +90,7 @@ export class Breaker {
     const [job] = attempt.jobs;
     if (attempt === this.probe) this.open(counted[0].error);
     else if (this.state === 'closed') this.onFailure(attempt, counted[0].error);
-    const isAtFault = (this.probesWith.get(job) ?? 0) > MAX_EXCUSED_PROBES && this.owner.blocksOthers(job);
+    const isAtFault = this.probesOf(job) > MAX_EXCUSED_PROBES && this.owner.blocksOthers(job);
     if (this.state !== 'closed' && !isAtFault) return counted;
     // Which message of a batch was at fault shows only when each runs alone.
     if (attempt.jobs.length === 1) this.blamed.add(job);
@@ -105,6 +109,11 @@ export class Breaker {
     stopTimer(this.timer);
   }
 
+  private probesOf(job: Job): number {
+    const { delivery } = job;
+    return (delivery.isStreamed ? this.probesWithStreams.get(identityOf(delivery)) : this.probesWith.get(job)) ?? 0;
+  }
+
   private counts({ handler, error, reply }: Invocation): boolean {
     const { when } = this.options;
     return handler.mayBeOutage(error, reply !== undefined) && (!when || holdsFor(when, error));
@@ -117,6 +126,7 @@ export class Breaker {
     this.failures = 0;
     if (this.state === 'closed') return this.owner.onAdmissionChange();
     this.failedProbes = this.extraRoom = 0;
+    this.probesWithStreams = new ReturnNotes();
     this.probe = undefined;
     stopTimer(this.timer);
     this.enter({ state: 'closed' });

@@ -120,7 +120,8 @@ export class Route implements BreakerOwner {
 
   /** How many more messages it could use now. With a rate limit, what could not start stays in the broker. */
   get demand(): number {
-    return this.rateLimit ? Math.max(0, this.rateLimit.room - this.scheduler.readyCount) : this.window;
+    if (!this.rateLimit) return this.window;
+    return Math.max(0, this.rateLimit.room + (this.breaker?.extraRoom ?? 0) - this.scheduler.readyCount);
   }
 
   blocksOthers(job: Job): boolean {

@@ -1,3 +1,4 @@
+import { text } from 'node:stream/consumers';
 import { expect, test } from '@jest/globals';
 import { BadRequestException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
@@ -14,7 +15,7 @@ async function outage(count, { consumer = {}, options = {}, isPoison = (_n) => f
   const database = { isDown };
   await put(broker.url, 'p', ...range(count).map((n) => json(n)));
   const handle = async (data, context) => {
-    const numbers = [data].flat();
+    const numbers = [(consumer as any).stream ? Number(await text(data)) : data].flat();
     runs.add({ numbers, attempt: context.getAttempt() });
     if (database.isDown || numbers.some(isPoison)) throw new Error('no database');
     numbers.forEach(handled.add);
@@ -66,6 +67,18 @@ test('poison messages that fill the prefetch do not keep it open', async () => {
   const { handled, broker } = await outage(10, { consumer: { prefetch: 4 }, isPoison: (n) => n < 4, isDown: false });
   expect((await handled.count(6)).sort()).toEqual([4, 5, 6, 7, 8, 9]);
   expect(await broker.waitForMessages('p.dlq', 4)).toHaveLength(4);
+});
+
+test('poison messages that fill the rate limit do not keep it open', async () => {
+  const consumer = { rateLimit: { count: 1, per: 5 }, breaker: { ...BREAKER, failures: 1 } };
+  const { handled } = await outage(4, { consumer, isPoison: (n) => n < 2, isDown: false });
+  expect((await handled.count(2)).sort()).toEqual([2, 3]);
+});
+
+test('streamed poison messages that fill the prefetch do not keep it open', async () => {
+  const consumer = { stream: true, breaker: { ...BREAKER, failures: 1 } };
+  const { handled } = await outage(4, { consumer, isPoison: (n) => n < 3, isDown: false });
+  expect(await handled.count(1)).toEqual([3]);
 });
 
 test('a poison message at the head of the only key does not keep it open', async () => {
