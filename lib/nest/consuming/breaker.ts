@@ -92,8 +92,9 @@ export class Breaker {
     else if (this.state === 'closed') this.onFailure(attempt, counted[0].error);
     const isAtFault = this.probesOf(job) > MAX_EXCUSED_PROBES && this.owner.blocksOthers(job);
     if (this.state !== 'closed' && !isAtFault) return counted;
-    // Which message of a batch was at fault shows only when each runs alone.
-    if (attempt.jobs.length === 1) this.blamed.add(job);
+    // Which message of a batch was at fault shows only when each runs alone, and from the broker they return as batches.
+    if (attempt.jobs.length > 1) return counted.filter(({ handler }) => handler.waitsInBroker);
+    this.blamed.add(job);
     return [];
   }
 

@@ -103,6 +103,15 @@ test('batches outlast an outage too', async () => {
   expect([(await handled.count(100)).length, broker.deadLetters('p')]).toEqual([100, []]);
 });
 
+test('batches whose retries wait in the broker open it too', async () => {
+  const consumer = { batch: { size: 10 } };
+  const options = { retry: { delay: 100, inBrokerFrom: 100 } };
+  const { database, failedProbes, handled, broker } = await outage(100, { consumer, options });
+  await failedProbes(2);
+  database.isDown = false;
+  expect([(await handled.count(100)).length, broker.deadLetters('p')]).toEqual([100, []]);
+});
+
 test.each([
   ['a validation failure', new BadRequestException('no'), {}],
   ['a chosen outcome', new MessageRejected(), {}],
