@@ -161,7 +161,8 @@ export class Route implements BreakerOwner {
 
   private prepare(jobs: Job[]): Attempt | undefined {
     const runnable = jobs.length === 1 && this.mayRun(jobs[0]) ? jobs : jobs.filter((job) => this.mayRun(job));
-    if (runnable.length === 0) return undefined;
+    // Under a rate limit they had counted against the window, also if they were settled by hand while they waited.
+    if (runnable.length === 0) return void this.link.resizeWindow();
     this.rateLimit?.take(runnable.length);
     return new Attempt(this, this.link, runnable, this.attemptCount++);
   }

@@ -1,5 +1,5 @@
 import { expect, test } from '@jest/globals';
-import { AmqpConsumer, Retry } from '../../../lib/index.js';
+import { AmqpConsumer, ManualSettlement, Retry } from '../../../lib/index.js';
 import { onEvent, startApp } from '../../support/app.js';
 import { dataOf, json, put, startBroker, take } from '../../support/broker.js';
 import { deferred, Log, range, turn } from '../../support/events.js';
@@ -64,4 +64,21 @@ test('it takes messages again after a long pause has given back the one that wai
   server.resume('p');
   await put(broker.url, 'p', json(2));
   expect(await seen.count(2)).toEqual([0, 2]);
+});
+
+test('it takes messages again after the one that waited for a retry was settled by hand', async () => {
+  const [broker, runs] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', json(0), json(1));
+  const handle = (n, context) => {
+    runs.add({ n, context });
+    throw new Error('no');
+  };
+  const consumer = AmqpConsumer({ rateLimit: { count: 1, per: 500 } });
+  const { server } = await startApp(broker.url, [
+    onEvent('p', handle, consumer, ManualSettlement(), Retry({ delay: 0 })),
+  ]);
+  const [{ context }] = await runs.count(1);
+  while (server.stats().p.waiting === 0) await turn();
+  await context.accept();
+  expect((await runs.count(2))[1].n).toBe(1);
 });
