@@ -17,6 +17,8 @@ const MAX_EXTRA_ROOM = 1000;
 const MAX_EXCUSED_PROBES = 20;
 
 export interface BreakerOwner {
+  /** The other patterns of its link, whose messages do not get past those that wait. */
+  readonly neighbours: readonly string[];
   /** Whether other messages wait behind this one for its key. */
   blocksOthers(job: Job): boolean;
   /** Its state has changed, or what it lets through. */
@@ -155,7 +157,9 @@ export class Breaker {
   private reportOpening(cause: unknown, retryIn: number): void {
     const { pattern, failures } = this;
     const problem = `The breaker of ${quoted(pattern)} is open, since ${failures} messages in a row have failed`;
-    const error = new BreakerOpenError(`${problem}: ${reasonOf(cause)}`, { cause });
+    const neighbours = this.owner.neighbours.map(quoted).join(', ');
+    const reach = neighbours && `. Its backlog also holds up ${neighbours}, on the same queue`;
+    const error = new BreakerOpenError(`${problem}: ${reasonOf(cause)}${reach}`, { cause });
     this.runtime.reporter.report({ error, scope: 'handler', action: 'hold', pattern, retryIn }, true);
     this.runtime.reporter.write('warn', `${error.message}; the first probe is in ${retryIn} ms`);
   }

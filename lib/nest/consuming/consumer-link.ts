@@ -4,6 +4,7 @@ import type { ErrorReport } from '../errors/error-reporter.js';
 import type { Intake } from './intake.js';
 import type { Job } from './job.js';
 import type { OpenJobs } from './open-jobs.js';
+import type { Route } from './route.js';
 import type { Settler } from './settler.js';
 
 /** A link on which the application receives, as the parts that work on its messages see it. */
@@ -20,6 +21,7 @@ export interface ConsumerLink {
 
 /** A link whose messages go to handlers. */
 export interface HandlingLink extends ConsumerLink {
+  readonly routes: readonly Route[];
   readonly hasEnvelope: boolean;
   readonly settler: Settler;
   readonly intake: Intake;

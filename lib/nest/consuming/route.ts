@@ -124,6 +124,10 @@ export class Route implements BreakerOwner {
     return Math.max(0, this.rateLimit.room + (this.breaker?.extraRoom ?? 0) - this.scheduler.readyCount);
   }
 
+  get neighbours(): string[] {
+    return this.link.routes.filter((route) => route !== this).map(({ pattern }) => pattern);
+  }
+
   blocksOthers(job: Job): boolean {
     return this.scheduler.keys.hasWaitingBehind(job);
   }

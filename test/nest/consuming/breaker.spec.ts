@@ -141,6 +141,15 @@ test('an open breaker shows in the hooks, the log, health and stats, and leaves 
   expect(lines.items).toContainEqual(expect.stringMatching(/^warn: The breaker of "p" is open.*no database/));
 });
 
+test('an opening names the patterns that share the queue, since they are held up too', async () => {
+  const broker = await startBroker();
+  await put(broker.url, 'q', json(1, { subject: 'a' }));
+  const handlers = [onEvent('a', () => Promise.reject(new Error('no'))), onEvent('b', () => {})];
+  const addresses = { a: { queue: 'q' }, b: { queue: 'q' } };
+  const { errors } = await startApp(broker.url, handlers, { addresses, breaker: { failures: 1 } });
+  expect((await errors.find(({ error }) => error instanceof BreakerOpenError)).error.message).toContain('holds up "b"');
+});
+
 test('it goes on probing after a cut', async () => {
   const { broker, database, failedProbes, handled } = await outage(20);
   await failedProbes(2);
