@@ -1,6 +1,8 @@
 import { randomUUID } from 'node:crypto';
+import { types } from 'node:util';
 import type { Message } from '../codec/message.js';
 import { tryReading } from '../codec/printable.js';
+import { ignore } from '../timing/waiting.js';
 import { describeAddress, toNodeAddress, type Address, type NodeAddress } from './address.js';
 import type { Connection } from './connection.js';
 import type { Dialect } from './dialects/dialect.js';
@@ -43,7 +45,8 @@ const REDRIVE_RULES: Rules<RedriveOptions> = {
  * Moves dead letters back to the queue or subscription they came from, and returns how many. Each is removed only
  * after its copy was accepted. One that fails again while this runs is not moved twice.
  *
- * @throws ConfigurationError if the address has no dead-letter queue, or no way back. Also whatever a send throws.
+ * @throws ConfigurationError if the address has no dead-letter queue, or no way back, or if the filter is async. Also
+ * whatever a send throws.
  */
 export async function redriveDeadLetters(
   connection: Connection,
@@ -59,12 +62,20 @@ export async function redriveDeadLetters(
   const visit = async (delivery: Delivery): Promise<void> => {
     seen++;
     const message = tryReading(() => delivery.message);
-    if (redrive.obstacleTo(message) || (filter && !filter(message!))) return;
+    if (redrive.obstacleTo(message) || (filter && !chooses(filter, message!))) return;
     await redrive.move(delivery, sender, signal);
     moved++;
   };
   await walk.run({ wanted: () => limit - seen, visit }).finally(() => walk.close());
   return moved;
+}
+
+/** A promise would count as a yes for every message. */
+function chooses(filter: (message: Message) => unknown, message: Message): boolean {
+  const answer = filter(message);
+  if (!types.isPromise(answer)) return Boolean(answer);
+  answer.catch(ignore);
+  throw new ConfigurationError('The filter of a redrive gave a promise. It has to answer at once, with true or false');
 }
 
 /** The rules of one redrive: from where to where, which messages may move, and as what. */
@@ -104,7 +115,8 @@ export class Redrive {
   /** The dead letter is removed only after the broker has accepted its copy. */
   async move(delivery: Delivery, sender: Sender, signal?: AbortSignal): Promise<void> {
     const copy = copyOf(delivery.message, WITHOUT_REASON, { [REDRIVE_ANNOTATION]: this.id });
-    await sender.send(this.dialect.prepareCopy(copy), { signal });
+    // The round of the walk bounds what is under way.
+    await sender.send(this.dialect.prepareCopy(copy), { signal, ignoresBufferLimits: true });
     await delivery.accept();
   }
 }
