@@ -17,7 +17,7 @@ export const outputs = (...names: string[]): Effects => ({
 /** A store whose broker is a list. Set `broker.isUp` or `broker.answer` to make it fail. */
 export async function openStore(database: AmqpDatabase, connection = 'default') {
   const [sent, troubles] = [new Log<string>(), new Log<Trouble & { error: any }>()];
-  const broker = { isUp: true, answer: (_name: string): unknown => undefined };
+  const broker = { isUp: true, answer: (() => {}) as (name: string) => unknown };
   const store = await MessageStore.open(database, connection, {
     isReachable: async () => broker.isUp,
     async send({ message }: StoredOutput) {
