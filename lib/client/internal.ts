@@ -17,7 +17,7 @@ export { EngineDriver } from './connecting/engine-driver.js';
 export { BROKER_RULES, resolveOptions, type ConnectionSettings } from './connection-options.js';
 export { Connection } from './connection.js';
 export { EMBEDDED_PRODUCT, EXISTING_ONLY, parseEmbeddedAddress } from './dialects/embedded.js';
-export { OutcomeAnnotation } from './dialects/rabbitmq-annotations.js';
+export { exchangeOf, OutcomeAnnotation } from './dialects/rabbitmq-annotations.js';
 export { waitingFor } from './errors.js';
 export { copyOf, deadLetterCopy, DeadLetterProperty } from './message-copies.js';
 export { parseBrokerUrl } from './options/broker-url.js';

@@ -1,7 +1,12 @@
 import type { ErrorCondition } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
 import { mergeEntries } from '../codec/typing.js';
-import { routingKeyOf, ROUTING_KEY_ANNOTATION } from './dialects/rabbitmq-annotations.js';
+import {
+  EXCHANGE_ANNOTATION,
+  exchangeOf,
+  routingKeyOf,
+  ROUTING_KEY_ANNOTATION,
+} from './dialects/rabbitmq-annotations.js';
 import type { Delivery } from './receiving/delivery.js';
 
 /** The application properties of a dead-letter copy, and the one that counts attempts across waits in the broker. */
@@ -51,6 +56,7 @@ export function copyOf(
     ...kept,
     messageAnnotations: changed(message.messageAnnotations, STALE_ANNOTATIONS, {
       [ROUTING_KEY_ANNOTATION]: message.subject === undefined ? routingKeyOf(message) : undefined,
+      [EXCHANGE_ANNOTATION]: message.replyTo === undefined ? undefined : exchangeOf(message),
       ...annotations,
     }),
     applicationProperties: changed(message.applicationProperties, STALE_PROPERTIES, properties),

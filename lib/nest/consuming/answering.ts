@@ -1,4 +1,4 @@
-import { isQueue, isTopic } from '../../client/internal.js';
+import { exchangeOf, isQueue, isTopic } from '../../client/internal.js';
 import { RequestExpiredError, UnknownSubjectError } from '../errors/outcome.errors.js';
 import { overdueBy } from '../request-expiry.js';
 import { quoted, tryReading } from '../../codec/printable.js';
@@ -13,8 +13,7 @@ const TOPIC_ADDRESS = /^topic:\/\/|^\/topics?\/|^\/exchanges?\/|\/subscriptions\
 function isSharedWithOthers({ place: { address }, link }: Route, { delivery }: Job): boolean {
   if (isTopic(address) || link.receiver.sourcePlan?.isLog) return true;
   if (!isQueue(address)) return TOPIC_ADDRESS.test(address.address);
-  // RabbitMQ names the exchange that a message came through, which is empty for one sent to the queue itself.
-  return Boolean(address.bindings?.length && tryReading(() => delivery.message.messageAnnotations?.['x-exchange']));
+  return Boolean(address.bindings?.length && tryReading(() => exchangeOf(delivery.message)));
 }
 
 /** Whether the route answers the message. An event handler does so only where nobody else could. */
@@ -31,14 +30,23 @@ export function isRefusalAnswered(routes: readonly Route[], job: Job, error: unk
   return (job.route ? [job.route] : routes).some(({ handlers }) => !handlers[0].isEvent);
 }
 
-/** Accepts a request unrun if its caller has said when it stops waiting, and that time has passed. */
-export function dropIfExpired(link: HandlingLink, route: Route, job: Job): boolean {
-  const overdue = isAnsweredBy(route, job) ? overdueBy(job.delivery) : undefined;
-  if (overdue === undefined) return false;
-  const error = new RequestExpiredError(
-    `A request to ${quoted(job.pattern)} is not run, since its caller stopped waiting ${overdue} ms ago by this host's clock`,
+/** The error for a request whose caller has said when it stops waiting, if that time has passed. */
+export function expiryOf({ delivery, pattern }: Job): RequestExpiredError | undefined {
+  const overdue = overdueBy(delivery);
+  if (overdue === undefined) return undefined;
+  return new RequestExpiredError(
+    `A request to ${quoted(pattern)} is not run, since its caller stopped waiting ${overdue} ms ago by this host's clock`,
   );
+}
+
+/** Accepts a request unrun if it has expired. */
+export function dropIfExpired(link: HandlingLink, route: Route, job: Job): boolean {
+  const error = isAnsweredBy(route, job) ? expiryOf(job) : undefined;
+  if (error) dropExpired(link, job, error);
+  return error !== undefined;
+}
+
+export function dropExpired(link: HandlingLink, job: Job, error: RequestExpiredError): void {
   reportOn(link, job, { error, scope: 'handler', action: 'accept' });
   link.settler.settle(job, ACCEPT);
-  return true;
 }
