@@ -12,6 +12,7 @@ export interface Handling {
   readonly signal: AbortSignal;
   readonly batch: readonly Job[] | undefined;
   noteError(error: unknown): void;
+  endIfTooLate?(): boolean;
   /** While the handler runs in the mode `database`. */
   readonly database?: { transaction: unknown };
   /** Throws if the handler may not settle, or has done so before. */
@@ -40,6 +41,11 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   /** @internal */
   noteError(error: unknown): void {
     this.#handling.noteError(error);
+  }
+
+  /** @internal */
+  endIfTooLate(): boolean {
+    return this.#handling.endIfTooLate?.() ?? false;
   }
 
   /** Fires when the handler's timeout passes, its link is lost, its Observable's caller is gone, or shutdown stops waiting for it. */

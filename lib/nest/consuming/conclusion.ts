@@ -3,7 +3,8 @@ import { backoff } from '../../client/internal.js';
 import { tryReading } from '../../codec/printable.js';
 import { ignore } from '../../timing/waiting.js';
 import { INTERNAL_ERROR, isMeantForCaller } from '../errors/error-replies.js';
-import { MessageNotSettledError } from '../errors/outcome.errors.js';
+import { MessageNotSettledError, RequestExpiredError } from '../errors/outcome.errors.js';
+import { dropExpired } from './answering.js';
 import type { Attempt } from './attempt.js';
 import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Invocation } from './invocation.js';
@@ -100,6 +101,7 @@ function concludeTooLate(attempt: Attempt, job: Job, failures: Invocation[]): vo
 
 /** The handler never ran, so this is no fault of the message and spends none of its attempts. */
 function beginAgain(link: HandlingLink, job: Job, { error }: Invocation): void {
+  if (error instanceof RequestExpiredError) return dropExpired(link, job, error);
   const retryIn = backoff(job.falseStarts + 1, 100, 5000);
   reportOn(link, job, { error, scope: 'handler', action: link.isStopping ? 'release' : 'retry', retryIn });
   job.falseStarts++;

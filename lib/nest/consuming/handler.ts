@@ -11,7 +11,13 @@ import type { AmqpConsumerOptions, ManualSettlementOptions } from '../decorators
 import { notesIn, type Directive, type Note } from '../decorators/handler-metadata.js';
 import type { ErrorMatcher } from '../decorators/settlement.decorators.js';
 import { isMeantForCaller, validationDetailsOf } from '../errors/error-replies.js';
-import { CallerGoneError, MessageModified, MessageRejected, MessageReleased } from '../errors/outcome.errors.js';
+import {
+  CallerGoneError,
+  MessageModified,
+  MessageRejected,
+  MessageReleased,
+  RequestExpiredError,
+} from '../errors/outcome.errors.js';
 import type { TransactionalOptions } from '../transactions/transaction-scope.js';
 import { deadLetterFor, modifyWith, outranks, reasonFor, RELEASE, type Verdict } from './verdict.js';
 
@@ -34,7 +40,8 @@ export function holdsFor(predicate: (error: unknown) => unknown, error: unknown)
 
 /** Whether another attempt would fail in the same way. */
 function isPermanent(error: unknown): boolean {
-  return validationDetailsOf(error) !== undefined || tryReading(() => error instanceof CallerGoneError) === true;
+  if (validationDetailsOf(error) !== undefined) return true;
+  return tryReading(() => error instanceof CallerGoneError || error instanceof RequestExpiredError) === true;
 }
 
 /** How closely a matcher fits: 0 for a predicate, then by the steps from the error's class up to the matcher. */

@@ -6,13 +6,14 @@ import { Expiring } from '../../timing/deadlines.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import { INTERNAL_ERROR, replyFor } from '../errors/error-replies.js';
 import { CallerGoneError, HandlerTimeoutError } from '../errors/outcome.errors.js';
+import { expiryOf } from './answering.js';
 import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Handler } from './handler.js';
 import type { Job } from './job.js';
 import type { Reply } from './reply.js';
 import { ACCEPT, strongestOf, type Verdict } from './verdict.js';
 
-/** `not-begun` means that what the handler needs to run, such as its transaction, could not be had. */
+/** `not-begun` means that what the handler needs to run, such as its transaction, could not be had, or came too late. */
 export type InvocationState = 'new' | 'not-begun' | 'running' | 'ended' | 'timed-out';
 
 /** One call of one handler, until its promise or its Observable has ended or its time is up. */
@@ -66,12 +67,13 @@ export class Invocation extends Expiring implements Handling {
 
   /** Calls the handler. `host` gives several handlers of one event one request scope. */
   start(data: unknown, host: object | undefined, listener: { onEnded(): void }): void {
-    const { callback, consumer } = this.handler;
+    const { callback, consumer, transactional } = this.handler;
     const call = callback as (...args: unknown[]) => Promise<unknown>;
     const { batch, database } = this;
     if (batch && database) data = (data as unknown[]).filter((_, index) => database.jobs.has(batch[index]));
     this.state = 'running';
     this.listener = listener;
+    if ((transactional ?? this.abortReason) !== undefined && this.endIfTooLate()) return;
     if (consumer.timeout !== undefined) this.link.connection.watchDeadline(this, consumer.timeout);
     let result: Promise<unknown>;
     try {
@@ -84,6 +86,20 @@ export class Invocation extends Expiring implements Handling {
       // A filter itself has failed, and what it threw is not meant for the caller.
       (error) => this.onError(error, replyFor(error)),
     );
+  }
+
+  /**
+   * For a handler that had to wait, for its transaction, its payload or its schema. It is not called if its message has
+   * meanwhile made way for another attempt or delivery, or is a request that has expired.
+   */
+  endIfTooLate(): boolean {
+    if (this.state !== 'running') return true;
+    const { job, reply } = this;
+    const reason = this.abortReason ?? (reply && job.route!.handlers.length === 1 ? expiryOf(job) : undefined);
+    if (reason === undefined) return false;
+    this.failToBegin(reason);
+    this.leave();
+    return true;
   }
 
   noteError(error: unknown): void {

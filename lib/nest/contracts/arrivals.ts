@@ -1,6 +1,8 @@
-import type { MessageHandler } from '@nestjs/microservices';
+import { RpcException, type MessageHandler } from '@nestjs/microservices';
+import { throwError } from 'rxjs';
 import type { AmqpContext } from '../amqp.context.js';
 import type { AmqpConsumerOptions } from '../decorators/consumer.decorators.js';
+import { replyFor } from '../errors/error-replies.js';
 import type { Schema } from './schema.js';
 import { check, isPending } from './validation.js';
 
@@ -11,16 +13,24 @@ import { check, isPending } from './validation.js';
 export function checkingArrivals(
   callback: MessageHandler,
   schema: Schema,
-  { batch, timeout }: AmqpConsumerOptions,
+  { batch }: AmqpConsumerOptions,
 ): MessageHandler {
   const call = callback as (...args: unknown[]) => Promise<unknown>;
   return async (...args: unknown[]) => {
     // With several handlers of one event, a request host comes before these two.
     const [data, context] = args.slice(-2) as [unknown, AmqpContext];
-    const checking = check(batch ? ([schema] as Schema) : schema, data, context.getPattern(), 'arrival');
-    args[args.length - 2] = (isPending(checking) ? await checking : checking).value;
-    // An attempt that has timed out meanwhile has made way for the next one.
-    if (timeout !== undefined) context.signal.throwIfAborted();
+    try {
+      const checking = check(batch ? ([schema] as Schema) : schema, data, context.getPattern(), 'arrival');
+      args[args.length - 2] = (isPending(checking) ? await checking : checking).value;
+      if (isPending(checking) && context.endIfTooLate()) return undefined;
+    } catch (error) {
+      if (!(error instanceof RpcException)) throw error;
+      // Nest's own filter would make the answer, but the schema is outside its pipeline.
+      context.noteError(error);
+      const content = error.getError();
+      const answer = replyFor(error) ?? (typeof content === 'object' ? content : { status: 'error', message: content });
+      return throwError(() => answer);
+    }
     return call(...args);
   };
 }
