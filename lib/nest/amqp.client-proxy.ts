@@ -10,12 +10,14 @@ import {
   type RedriveOptions,
 } from '../client/index.js';
 import { checkOptions, fixMessage, toNodeAddress, type SendObserver } from '../client/internal.js';
+import type { Message } from '../codec/message.js';
 import { quoted, tryReading } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
 import { inPresentContext } from '../timing/async-context.js';
 import { budget, finishesWithin, type WaitOptions } from '../timing/waiting.js';
 import { destinationOf, type Place } from './address-book.js';
 import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
+import { AmqpRecord } from './amqp.record-builder.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { observeDeliveries, type AmqpDelivery, type ObserveOptions } from './consuming/delivery-stream.js';
 import {
@@ -26,8 +28,9 @@ import {
   type PlainPattern,
   type RequestContract,
 } from './contracts/contract.js';
-import { checkDeparture, checkReplies } from './contracts/departures.js';
+import { checkDeparture } from './contracts/departures.js';
 import { emitThrough, requestThrough } from './contracts/gated-sends.js';
+import { ReplyChecks } from './contracts/reply-checks.js';
 import type { Schema } from './contracts/schema.js';
 import { SendGate } from './contracts/send-gate.js';
 import { TRANSACTION_RULES } from './decorators/consumer.decorators.js';
@@ -35,7 +38,7 @@ import { toOutgoing, type Outgoing, type Packet } from './packets.js';
 import { Emission } from './producing/emission.js';
 import { FixedRequest } from './producing/fixed-request.js';
 import { observed } from './producing/observed-send.js';
-import { Requester, type PreparedRequest } from './producing/requester.js';
+import { Requester, requestTimeoutOf, type PreparedRequest } from './producing/requester.js';
 import { currentTransaction, outsideTransaction } from './transactions/current-transaction.js';
 import { databaseOf } from './transactions/runtime-database.js';
 import { scopeFor } from './transactions/transaction-modes.js';
@@ -53,6 +56,7 @@ type SendPacket = ReadPacket<unknown> & { [FIXED]?: ReadPacket<unknown> & { requ
 export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   private readonly runtime: AmqpRuntime;
   private readonly gate: SendGate;
+  private readonly replyChecks = new ReplyChecks();
   private requester: Requester | undefined = undefined;
   private unmatchedReplies = 0;
 
@@ -170,7 +174,9 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
       const packet: SendPacket = { pattern, data, [FIXED]: fixed };
       return this.publish(packet, this.createObserver(subscriber));
     });
-    return contract?.reply ? checkReplies(replies, contract.reply, this.nameOf(pattern, null)) : replies;
+    if (!contract?.reply) return replies;
+    const timeout = requestTimeoutOf(this.runtime, data instanceof AmqpRecord ? data.options : undefined);
+    return this.replyChecks.apply(replies, contract.reply, this.nameOf(pattern, null), timeout);
   }
 
   /**
@@ -244,6 +250,10 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     const timeLeft = budget(timeout);
     if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
     if (this.requester) await finishesWithin(this.requester.whenIdle(), timeLeft());
+    if (!this.replyChecks.isEmpty) await finishesWithin(this.replyChecks.whenEmpty(), timeLeft());
+    // A reply's subscriber may have emitted.
+    if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
+    this.replyChecks.close();
     this.gate.close();
     await this.runtime.close(timeLeft());
   }
@@ -262,8 +272,8 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     const place = this.runtime.addresses.placeOf(name);
     if (!request.checking && !this.gate.holdsUp(place.key))
       return this.usableRequester().request(name, place, request, callback);
-    const start = (checked: PreparedRequest): (() => void) =>
-      this.usableRequester().request(name, place, checked, callback);
+    const start = (timeLeft: number | undefined): (() => void) =>
+      this.usableRequester().request(name, place, request, callback, timeLeft);
     return requestThrough(this.gate, this.runtime, { pattern: name, place, request }, start, callback);
   }
 
@@ -281,17 +291,22 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
 
   private fix({ pattern, data }: { pattern: unknown; data: unknown }, schema: Schema | undefined): FixedRequest {
     const { addresses, options } = this.runtime;
+    const check =
+      schema &&
+      ((message: Message): Promise<unknown> | undefined => {
+        const name = this.nameOf(pattern, data);
+        return checkDeparture(this.runtime, schema, { pattern: name, place: addresses.placeOf(name), data, message });
+      });
     const encode = (id: string): PreparedRequest => {
       const name = this.nameOf(pattern, data);
       const place = addresses.placeOf(name);
       const outgoing = this.toOutgoing({ pattern, data, id }, name, place);
       const message = fixMessage(outgoing.message, options);
-      const checking = schema && checkDeparture(this.runtime, schema, { pattern: name, place, data, message });
-      return { id, outgoing, checking };
+      return { id, outgoing, checking: check?.(message) };
     };
     const hasIdInBody = (): boolean =>
       options.serializer !== undefined || addresses.placeOf(this.nameOf(pattern, data)).hasEnvelope;
-    return new FixedRequest(encode, hasIdInBody);
+    return new FixedRequest(encode, hasIdInBody, check);
   }
 
   private onUnmatchedReply(correlationId: string | undefined): void {

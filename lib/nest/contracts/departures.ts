@@ -1,13 +1,3 @@
-import {
-  concatMap,
-  dematerialize,
-  materialize,
-  of,
-  type NextNotification,
-  type Observable,
-  type ObservableInput,
-  type ObservableNotification,
-} from 'rxjs';
 import type { Message } from '../../codec/message.js';
 import { setEntry } from '../../codec/typing.js';
 import { decodePayload } from '../../payload/payload-decoder.js';
@@ -52,18 +42,4 @@ function copyOf(value: unknown, copies: Map<unknown, object>): unknown {
   for (const [key, item] of Object.entries(value as object))
     setEntry(copy as Record<string, unknown>, key, copyOf(item, copies));
   return copy;
-}
-
-/** Gives each reply as its schema's output, in order. An error at the end of the stream waits for the replies before it. */
-export function checkReplies(replies: Observable<unknown>, schema: Schema, pattern: string): Observable<unknown> {
-  return replies.pipe(
-    materialize(),
-    concatMap((notice): ObservableInput<ObservableNotification<unknown>> => {
-      if (notice.kind !== 'N') return of(notice);
-      const checking = check(schema, notice.value, pattern, 'reply');
-      const toNotice = ({ value }: { value: unknown }): NextNotification<unknown> => ({ kind: 'N', value });
-      return isPending(checking) ? checking.then(toNotice) : of(toNotice(checking));
-    }),
-    dematerialize(),
-  );
 }

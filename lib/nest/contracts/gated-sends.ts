@@ -26,6 +26,7 @@ export function emitThrough(
     pattern,
     checking,
     key: place.key,
+    transaction: scope,
     size: roughSizeOf(message, runtime.options),
     timeout: options?.timeout ?? runtime.options.sendTimeout,
     pass(timeLeft) {
@@ -46,7 +47,7 @@ export function requestThrough(
   gate: SendGate,
   runtime: AmqpRuntime,
   { pattern, place, request }: { pattern: string; place: Place; request: PreparedRequest },
-  start: (request: PreparedRequest) => () => void,
+  start: (timeLeft: number | undefined) => () => void,
   callback: (packet: WritePacket) => void,
 ): () => void {
   const { message, options } = request.outgoing;
@@ -54,10 +55,10 @@ export function requestThrough(
     pattern,
     checking: request.checking,
     key: place.key,
+    transaction: undefined,
     size: roughSizeOf(message, runtime.options),
     timeout: requestTimeoutOf(runtime, options),
-    pass: (timeLeft) =>
-      void (giveUp = start({ ...request, outgoing: { message, options: within(options, timeLeft) } })),
+    pass: (timeLeft) => void (giveUp = start(timeLeft)),
     // Nest's observer takes a falsy error for no error.
     fail: (error) => callback({ err: error || new SendError(`The schema of ${quoted(pattern)} failed`) }),
   });

@@ -14,6 +14,8 @@ export interface GatedSend {
   pattern: string;
   /** The key of its address. */
   key: string;
+  /** The emits of a transaction have limits of their own, so that one cannot roll another back. */
+  transaction: object | undefined;
   size: number;
   timeout: number;
   checking: Promise<unknown> | undefined;
@@ -21,6 +23,12 @@ export interface GatedSend {
   pass(timeLeft: number | undefined): void;
   /** Also gets what `pass` throws. */
   fail(error: unknown): void;
+}
+
+/** What counts towards one set of limits. */
+interface Load {
+  count: number;
+  bytes: number;
 }
 
 class Waiting extends Expiring {
@@ -31,6 +39,7 @@ class Waiting extends Expiring {
   /** `send` is dropped when it has left, although this may stay in its line for longer. */
   constructor(
     public send: GatedSend | undefined,
+    readonly load: Load,
     readonly onDeadline: () => void,
   ) {
     super();
@@ -42,8 +51,9 @@ class Waiting extends Expiring {
 export class SendGate {
   private readonly lines = new Map<string, Fifo<Waiting>>();
   private readonly deadlines = new Deadlines();
+  private readonly commonLoad: Load = { count: 0, bytes: 0 };
+  private readonly transactionLoads = new WeakMap<object, Load>();
   private count = 0;
-  private bytes = 0;
   private idle: Deferred<void> | undefined = undefined;
 
   constructor(private readonly limits: { maxBufferedMessages: number; maxBufferedBytes: number }) {}
@@ -61,12 +71,13 @@ export class SendGate {
   enter(send: GatedSend): () => void {
     const { key, size, timeout, pattern } = send;
     const { maxBufferedMessages, maxBufferedBytes } = this.limits;
-    if (this.count >= maxBufferedMessages || (this.count > 0 && this.bytes + size > maxBufferedBytes)) {
+    const load = this.loadOf(send);
+    if (load.count >= maxBufferedMessages || (load.count > 0 && load.bytes + size > maxBufferedBytes)) {
       throw new SendBufferFullError(
-        `The send buffer is full: ${this.count} messages wait for the schemas of contracts. Await earlier sends, or raise maxBufferedMessages or maxBufferedBytes`,
+        `The send buffer is full: ${load.count} messages wait for the schemas of contracts. Await earlier sends, or raise maxBufferedMessages or maxBufferedBytes`,
       );
     }
-    const waiting: Waiting = new Waiting(send, () => {
+    const waiting: Waiting = new Waiting(send, load, () => {
       const culprit = waiting.isChecked ? 'an earlier message to its address' : 'its contract';
       const problem = `A message for ${quoted(pattern)} was not sent within ${timeout} ms: the schema of ${culprit} has not finished`;
       this.drop(key, waiting, { error: new TimeoutError(problem) });
@@ -74,7 +85,8 @@ export class SendGate {
     if (!this.lines.has(key)) this.lines.set(key, new Fifo());
     this.lines.get(key)!.push(waiting);
     this.count++;
-    this.bytes += size;
+    load.count++;
+    load.bytes += size;
     this.deadlines.watch(waiting, timeout);
     const onChecked = (): void => {
       waiting.isChecked = true;
@@ -99,6 +111,13 @@ export class SendGate {
       waiting.context.runInAsyncScope(() => send.fail(new ClosedError(problem)));
     }
     this.deadlines.stopIdleTimers();
+  }
+
+  private loadOf({ transaction }: GatedSend): Load {
+    if (!transaction) return this.commonLoad;
+    let load = this.transactionLoads.get(transaction);
+    if (!load) this.transactionLoads.set(transaction, (load = { count: 0, bytes: 0 }));
+    return load;
   }
 
   private drop(key: string, waiting: Waiting, failure: { error: unknown } | undefined): void {
@@ -126,7 +145,8 @@ export class SendGate {
     if (!send) return undefined;
     waiting.send = undefined;
     waiting.cancelDeadline();
-    this.bytes -= send.size;
+    waiting.load.count--;
+    waiting.load.bytes -= send.size;
     if (--this.count > 0) return send;
     this.idle?.resolve();
     this.idle = undefined;

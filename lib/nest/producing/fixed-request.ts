@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { Message } from '../../codec/message.js';
 import type { PreparedRequest } from './requester.js';
 
 /** A request as it was when `send` was called. It goes out later, once for each subscription. */
@@ -11,6 +12,7 @@ export class FixedRequest {
   constructor(
     private readonly encode: (id: string) => PreparedRequest,
     private readonly hasIdInBody: () => boolean,
+    private readonly check: ((message: Message) => Promise<unknown> | undefined) | undefined,
   ) {
     try {
       this.first = this.prepare();
@@ -27,7 +29,8 @@ export class FixedRequest {
     const request = {
       id: this.wasTaken ? randomUUID() : id,
       outgoing: { ...outgoing, message: { ...outgoing.message } },
-      checking,
+      // An asynchronous schema asks something else, which may be back by the time of a retry.
+      checking: checking && this.wasTaken ? this.check!(outgoing.message) : checking,
     };
     this.wasTaken = true;
     return request;

@@ -22,16 +22,21 @@ export function observed(
     }
     return undefined;
   };
-  const end = harmlessly(() =>
+  let end = harmlessly(() =>
     options.instrumentation!.onSend({ ...operation, server, dialect: current?.latestDialect }),
   );
+  // A request that is sent again after a cut has a second result.
+  const endOnce = (...error: [error?: unknown]): void => {
+    harmlessly(() => end?.(...error));
+    end = undefined;
+  };
   return {
     resolve() {
-      harmlessly(() => end?.());
+      endOnce();
       observer.resolve();
     },
     reject(error, encoded) {
-      harmlessly(() => end?.(error));
+      endOnce(error);
       observer.reject(error, encoded);
     },
   };

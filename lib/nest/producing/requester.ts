@@ -121,12 +121,13 @@ export class Requester {
     return this.pending.size === 0 ? Promise.resolve() : (this.idle ??= deferred()).promise;
   }
 
-  /** Returns how to give the request up. */
+  /** Returns how to give the request up. `timeLeft` is for its first reply, if a wait has used up a part of that time. */
   request(
     pattern: string,
     place: Place,
     { id: ownId, outgoing }: PreparedRequest,
     callback: (packet: WritePacket) => void,
+    timeLeft?: number,
   ): () => void {
     const { message, options } = outgoing;
     message.messageId ??= ownId;
@@ -153,8 +154,9 @@ export class Requester {
     }
     this.remember(request);
     const wait = options?.delay ?? (options?.deliverAt ? Math.max(0, options.deliverAt.getTime() - Date.now()) : 0);
-    if (this.runtime.options.expireRequests) expireAfter(message, request.timeout + wait);
-    this.connection.watchDeadline(request, request.timeout + wait);
+    const firstReplyWithin = (timeLeft ?? request.timeout) + wait;
+    if (this.runtime.options.expireRequests) expireAfter(message, firstReplyWithin);
+    this.connection.watchDeadline(request, firstReplyWithin);
     if (this.receiver.state === 'open') this.dispatch(request);
     return () => this.end(request, undefined);
   }
@@ -171,6 +173,8 @@ export class Requester {
     request.cancelDeadline();
     const { unconfirmed } = request;
     if (unconfirmed && !unconfirmed.send.isInFlight) unconfirmed.sender.cancel(unconfirmed.send, CALLED_OFF);
+    // No sender has it, so none would tell the instrumentation that its send is over.
+    if (!request.wasDispatched) request.observer.reject(packet?.err ?? CALLED_OFF);
     if (packet) request.callback(packet);
     if (this.pending.size > 0 || !this.idle) return;
     this.idle.resolve();

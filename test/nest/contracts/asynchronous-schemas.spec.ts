@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { setTimeout as delay } from 'node:timers/promises';
 import { expect, test } from '@jest/globals';
-import { map } from 'rxjs';
+import { concat, map, NEVER, of, retry } from 'rxjs';
 import {
   AmqpRecord,
   ClosedError,
@@ -12,7 +13,7 @@ import {
 } from '../../../lib/index.js';
 import { done, onRequest, startApp, startClient } from '../../support/app.js';
 import { startBroker } from '../../support/broker.js';
-import { deferred, failureOf, Log } from '../../support/events.js';
+import { deferred, failureOf, Log, range } from '../../support/events.js';
 
 /** A schema that reads its value, and decides about it, only when `finish` is called. */
 function heldSchema() {
@@ -20,6 +21,11 @@ function heldSchema() {
   const validate = (value) => promise.then(() => (value?.isBad ? { issues: [{ message: 'is bad' }] } : { value }));
   return { schema: { '~standard': { vendor: 'test', validate } }, finish: resolve };
 }
+
+/** A schema that passes any value once `lookUp` has resolved. */
+const schemaOf = (lookUp) => ({
+  '~standard': { vendor: 'test', validate: (value) => lookUp().then(() => ({ value })) },
+});
 
 async function setUp(options = {}) {
   const [broker, { schema, finish }] = [await startBroker(), heldSchema()];
@@ -137,4 +143,80 @@ test("each checked reply arrives in its caller's context", async () => {
   );
   storage.run('neither', finish);
   expect(await Promise.all(callers)).toEqual(['a', 'b']);
+});
+
+test("a reply's schema that never ends costs the request its timeout", async () => {
+  const { broker, client, schema } = await setUp();
+  await startApp(broker.url, [onRequest('p', (n) => n)]);
+  await done(client.send('p', 0));
+  const failure = await failureOf(
+    done(client.send(defineRequest('p', Number, schema), new AmqpRecord(1, { timeout: 500 }))),
+  );
+  expect(failure).toBeInstanceOf(TimeoutError);
+  expect(failure.message).toContain('the schema of its contract has not finished');
+});
+
+test('closing fails a request whose reply is checked for longer than shutdownTimeout', async () => {
+  const [{ broker, client }, isChecking] = [await setUp({ shutdownTimeout: 10 }), deferred()];
+  await startApp(broker.url, [onRequest('p', (n) => n)]);
+  const endless = schemaOf(() => (isChecking.resolve(), deferred().promise));
+  const failure = failureOf(done(client.send(defineRequest('p', Number, endless), 1)));
+  await isChecking.promise;
+  await client.close();
+  expect(await failure).toBeInstanceOf(ClosedError);
+});
+
+test.each([
+  ['a plain reply', Number],
+  ['a reply that is being checked', schemaOf(() => delay(20))],
+])('closing waits for a checked emit that follows from %s', async (_, reply) => {
+  const { broker, client, sent } = await setUp({ shutdownTimeout: 10_000 });
+  await startApp(broker.url, [onRequest('q', (n) => n)]);
+  const Slow = defineEvent(
+    'p',
+    schemaOf(() => delay(20)),
+  );
+  client.send(defineRequest('q', Number, reply), 1).subscribe((n) => client.emit(Slow, n));
+  await client.close();
+  expect(sent()).toEqual([1]);
+});
+
+test("the wait for a request's schema does not shorten the time for its later replies", async () => {
+  const { broker, client } = await setUp();
+  await startApp(broker.url, [onRequest('p', (n) => (n ? concat(of(1, 2), NEVER) : n))], { shutdownTimeout: 10 });
+  await done(client.send('p', 0));
+  const Ask = defineRequest(
+    'p',
+    schemaOf(() => delay(250)),
+    Number,
+  );
+  let repliedAt = NaN;
+  const replies = client.send(Ask, new AmqpRecord(1, { timeout: 1000 })).pipe(map(() => (repliedAt = Date.now())));
+  expect(await failureOf(done(replies))).toBeInstanceOf(TimeoutError);
+  expect(Date.now() - repliedAt).toBeGreaterThan(900);
+});
+
+test('a request that is subscribed to again is checked again', async () => {
+  const { broker, client } = await setUp();
+  await startApp(broker.url, [onRequest('p', (n) => n)]);
+  let lookups = 0;
+  const flaky = schemaOf(() => (lookups++ ? Promise.resolve() : Promise.reject(new Error('down'))));
+  expect(await done(client.send(defineRequest('p', flaky, Number), 1).pipe(retry(1)))).toBe(1);
+});
+
+test("transactions do not use up each other's room to wait for schemas", async () => {
+  const { client, Held, finish, sent } = await setUp({ maxBufferedMessages: 2 });
+  const commits = range(3).map((n) =>
+    client.transaction(() => range(2).forEach(() => client.emit(Held, n)), { mode: 'deferred' }),
+  );
+  finish();
+  await Promise.all(commits);
+  expect(sent().sort()).toEqual([0, 0, 1, 1, 2, 2]);
+});
+
+test('what waits in one transaction is bounded', async () => {
+  const { client, Held, finish } = await setUp({ maxBufferedMessages: 2 });
+  const commit = client.transaction(() => range(3).forEach((n) => client.emit(Held, n)), { mode: 'deferred' });
+  finish();
+  expect((await failureOf(commit)).cause).toBeInstanceOf(SendBufferFullError);
 });
