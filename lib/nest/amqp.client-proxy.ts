@@ -301,7 +301,9 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
       const name = this.nameOf(pattern, data);
       const place = addresses.placeOf(name);
       const outgoing = this.toOutgoing({ pattern, data, id }, name, place);
-      const message = fixMessage(outgoing.message, options);
+      const { message } = outgoing;
+      const isOnlyJson = !outgoing.options && !message.applicationProperties && typeof message.body === 'string';
+      if (!isOnlyJson) fixMessage(message, options);
       return { id, outgoing, checking: check?.(message) };
     };
     const hasIdInBody = (): boolean =>

@@ -136,7 +136,7 @@ export class Reply implements SendObserver {
   /** Sends what has not left yet, and says how that ended once the broker has answered for all of it. */
   send(onSent: (failure: ReplyFailure | undefined) => void): void {
     if (this.isSuperseded || (this.hasBegun && this.job.state === 'lost')) return onSent(undefined);
-    for (const message of this.held ?? []) if (!this.failure) this.transmit(message);
+    if (this.held) for (const message of this.held) if (!this.failure) this.transmit(message);
     this.held = undefined;
     this.onSent = onSent;
     if (this.unconfirmed === 0) this.sendLast();

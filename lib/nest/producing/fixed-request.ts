@@ -6,7 +6,8 @@ import type { PreparedRequest } from './requester.js';
 export class FixedRequest {
   private first: PreparedRequest | undefined = undefined;
   private failure: { error: unknown } | undefined = undefined;
-  private wasTaken = false;
+  /** The message before its first subscription has filled it in. */
+  private untouched: Message | undefined = undefined;
 
   /** `encode` makes the message for an id. With `hasIdInBody` it has to be called for each subscription. */
   constructor(
@@ -24,16 +25,19 @@ export class FixedRequest {
   /** The request for one subscription. Throws what encoding or checking it threw. */
   take(): PreparedRequest {
     if (this.failure) throw this.failure.error;
-    if (this.wasTaken && this.hasIdInBody()) return this.prepare();
-    const { id, outgoing, checking } = this.first!;
-    const request = {
-      id: this.wasTaken ? randomUUID() : id,
-      outgoing: { ...outgoing, message: { ...outgoing.message } },
+    const first = this.first!;
+    if (!this.untouched) {
+      // The original goes out, since a copy has another shape, which would slow the writer down for all messages.
+      this.untouched = { ...first.outgoing.message };
+      return first;
+    }
+    if (this.hasIdInBody()) return this.prepare();
+    return {
+      id: randomUUID(),
+      outgoing: { ...first.outgoing, message: { ...this.untouched } },
       // An asynchronous schema asks something else, which may be back by the time of a retry.
-      checking: checking && this.wasTaken ? this.check!(outgoing.message) : checking,
+      checking: first.checking && this.check!(this.untouched),
     };
-    this.wasTaken = true;
-    return request;
   }
 
   private prepare(): PreparedRequest {
