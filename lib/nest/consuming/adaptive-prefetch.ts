@@ -7,9 +7,11 @@ const LONGEST_ROUND = 250;
 /** The shares of a round in which the handlers had nothing to do, above which it grows and below which it shrinks. */
 const STARVED = 0.3;
 const BUSY = 0.1;
+/** Above this share, four times the messages would still leave the handlers time to spare. */
+const IDLE = 0.75;
 
 /**
- * A prefetch that sizes itself. It is judged in rounds, each as many arrivals as it is large. It doubles after a round in
+ * A prefetch that sizes itself. It is judged in rounds, each as many arrivals as it is large. It grows after a round in
  * which the handlers waited for the network, and halves after one in which messages waited for them.
  */
 export class AdaptivePrefetch {
@@ -71,7 +73,8 @@ export class AdaptivePrefetch {
     const starved = (this.starvedFor + time - (this.starvedSince ?? time)) / duration;
     // Handlers that fail quickly look starved, and more messages would only fail too.
     if (duration > LONGEST_ROUND || starved < BUSY || this.failures * 10 > this.arrivals) return this.size / 2;
-    return starved > STARVED ? Math.min(2 * this.size, (MAX_BYTES * this.arrivals) / this.bytes) : this.size;
+    if (starved <= STARVED) return this.size;
+    return Math.min((starved > IDLE ? 4 : 2) * this.size, (MAX_BYTES * this.arrivals) / this.bytes);
   }
 
   private endRound(wanted: number): void {

@@ -32,6 +32,15 @@ test('it grows to its limit while handlers wait for the network', () => {
 });
 
 test.each([
+  ['fourfold while handlers are mostly idle', FAR, 256],
+  ['twofold while they are busy half the time', { waiting: 10, working: 10 }, 128],
+])('a round makes it grow %s', (_, round, size) => {
+  const { rounds } = simulated();
+  // The first round has no wait before it to judge.
+  expect([rounds(1, round), rounds(1, round)]).toEqual([64, size]);
+});
+
+test.each([
   ['handlers are busy', { waiting: 0, working: 40 }],
   ['messages only trickle in', { waiting: 1000, working: 500 }],
   ['handlers fail', { ...FAR, fails: true }],
