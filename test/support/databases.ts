@@ -35,13 +35,20 @@ export const TARGETS: Target[] = onRealDatabases
 /** One for each server, for what does not depend on the library. */
 export const DRIVERS = TARGETS.filter(({ library }) => ['pglite', 'pg', 'mysql2'].includes(library));
 
-let pglite: Promise<any> | undefined;
-afterAll(async () => (await pglite)?.close());
+let pglite: any;
+// Compiling PostgreSQL and making its first database can take a busy machine longer than a test may.
+beforeAll(async () => {
+  if (!onRealDatabases) pglite = await (await import('@electric-sql/pglite')).PGlite.create();
+}, 120_000);
+afterAll(() => pglite?.close());
 
 async function openLibrary({ library, url }: Target, poolSize: number) {
   if (library === 'pglite') {
-    const source = await (pglite ??= import('@electric-sql/pglite').then(({ PGlite }) => PGlite.create()));
-    return { source, isOwn: (tx: any) => 'rollback' in tx, run: (tx: any, text: string) => tx.query(text) } as any;
+    return {
+      source: pglite,
+      isOwn: (tx: any) => 'rollback' in tx,
+      run: (tx: any, text: string) => tx.query(text),
+    } as any;
   }
   const { LIBRARIES } = await import('../database/libraries/libraries.mjs');
   const opened = await LIBRARIES[library](url, poolSize);
