@@ -11,6 +11,10 @@ import type { Job } from './job.js';
 import { Reply } from './reply.js';
 import type { Route } from './route.js';
 
+function runPlainly(attempt: Attempt): void {
+  attempt.invocations[0].start(attempt.jobs[0].takePayload(), undefined, attempt);
+}
+
 /** One try of a pattern's handlers at a message or a batch. It takes up one place of the concurrency until they end. */
 export class Attempt {
   readonly invocations: Invocation[];
@@ -43,7 +47,7 @@ export class Attempt {
 
   start(): void {
     this.link.jobs.beginWork();
-    if (this.route.isPlain && this.jobs[0].hasPayload) cleanContext().runInAsyncScope(this.runPlainly, this);
+    if (this.route.isPlain && this.jobs[0].hasPayload) cleanContext().runInAsyncScope(runPlainly, undefined, this);
     else void inCleanContext(() => this.runInFull());
   }
 
@@ -75,10 +79,6 @@ export class Attempt {
       return new Invocation(link, job, batch, handler, undefined);
     job.reply = new Reply(link, job, handler.transactional ? 'held' : route.isPlain ? 'at-once' : 'streamed');
     return new Invocation(link, job, batch, handler, job.reply);
-  }
-
-  private runPlainly(): void {
-    this.invocations[0].start(this.jobs[0].takePayload(), undefined, this);
   }
 
   /** The general form of `runPlainly`, which spends promises that a plain handler does not need. */
