@@ -1,4 +1,4 @@
-const [WIDTH, LABELS, ROW] = [720, 190, 22];
+const [WIDTH, LABELS, ROW] = [780, 260, 22];
 
 /** Horizontal bars in groups, as SVG. Each group has its own scale. */
 export function barChart(title, groups) {
