@@ -10,7 +10,7 @@ import { failureOf, Log, range } from '../../support/events.js';
 const BREAKER = { failures: 3, wait: 5, maxWait: 20 };
 
 /** A backlog of numbers for a handler whose database is down until the test says otherwise. */
-async function outage(count, { consumer = {}, options = {}, isPoison = (_n) => false, isDown = true } = {}) {
+async function outage(count, { consumer = {}, options = {}, isPoison = (n) => n < 0, isDown = true } = {}) {
   const [broker, handled, changes, runs] = [await startBroker(), new Log(), new Log(), new Log()];
   const database = { isDown };
   await put(broker.url, 'p', ...range(count).map((n) => json(n)));
