@@ -1,3 +1,4 @@
+import { fireTimersOf } from '../support/package-timers.js';
 import { expect, test } from '@jest/globals';
 import { NestFactory } from '@nestjs/core';
 import { EventPattern, Server } from '@nestjs/microservices';
@@ -29,12 +30,17 @@ class OtherTransport extends Server {
   unwrap = () => undefined as never;
 }
 
-async function warningsOfHttpApp(controllers, microservice?) {
+async function createHttpApp(controllers, microservice?) {
   const { lines, logger } = recordingLogger();
   const root = moduleOf({ imports: [AmqpModule.forRoot({ url: (await startBroker()).url })], controllers });
   const app = await NestFactory.create(root, { logger });
   later(() => app.close());
   if (microservice) app.connectMicroservice(microservice);
+  return { app, lines };
+}
+
+async function warningsOfHttpApp(controllers, microservice?) {
+  const { app, lines } = await createHttpApp(controllers, microservice);
   await app.startAllMicroservices();
   await app.init();
   return warningsIn(lines);
@@ -58,4 +64,24 @@ test.each([
 ])('an application that %s is not warned', async (_, setUp: any) => {
   const [controllers, microservice] = setUp();
   expect(await warningsOfHttpApp(controllers, microservice)).toEqual([]);
+});
+
+test('a microservice that is connected but not started is warned of after ten seconds', async () => {
+  const { app, lines } = await createHttpApp([onEvent('p', () => {})], AmqpModule.microservice());
+  await app.init();
+  expect(warningsIn(lines)).toEqual([]);
+  fireTimersOf(10_000);
+  expect(warningsIn(lines)).toEqual([expect.stringMatching(/connected but not started.*startAllMicroservices/)]);
+});
+
+test.each([
+  ['is started after the init hooks', () => [onEvent('p', () => {})], (app) => app.startAllMicroservices()],
+  ['is closed', () => [onEvent('p', () => {})], (app) => app.close()],
+  ['has no handlers', () => [], () => {}],
+])('a connected microservice that %s is not warned of', async (_, controllers, next) => {
+  const { app, lines } = await createHttpApp(controllers(), AmqpModule.microservice());
+  await app.init();
+  await next(app);
+  fireTimersOf(10_000);
+  expect(warningsIn(lines)).toEqual([]);
 });
