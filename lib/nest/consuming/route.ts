@@ -63,6 +63,7 @@ export class Route implements BreakerOwner {
   link!: HandlingLink;
   private readonly wrappers: Wrapper[];
   private attemptCount = 0;
+  private widestWindow = 0;
   private deadLettersInARow = 0;
   private hasAdvisedBreaker = false;
 
@@ -115,7 +116,9 @@ export class Route implements BreakerOwner {
   /** How many of its messages the link may hold now. */
   get window(): number {
     const prefetch = this.adaptivePrefetch?.size ?? this.prefetch;
-    return this.breaker?.windowFor(prefetch) ?? prefetch;
+    const window = this.breaker?.windowFor(prefetch) ?? prefetch;
+    // A streamed message that was given back needs its room again, or the next of its key would overtake it.
+    return this.flow.stream && this.flow.orderBy ? (this.widestWindow = Math.max(this.widestWindow, window)) : window;
   }
 
   /** How many more messages it could use now. With a rate limit, what could not start stays in the broker. */

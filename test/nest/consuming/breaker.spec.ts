@@ -96,6 +96,17 @@ test('each key keeps its order through an outage', async () => {
   expect(range(5).map((key) => ofKey(all, key))).toEqual(range(5).map((key) => ofKey(range(200), key)));
 });
 
+test('streamed messages keep the order of their keys through an outage', async () => {
+  const orderBy = (_, { messageId }) => parseInt(messageId.split(':').pop(), 36) % 4;
+  const consumer = { stream: true, concurrency: 4, orderBy, breaker: { ...BREAKER, failures: 1 } };
+  const { database, failedProbes, handled } = await outage(32, { consumer });
+  await failedProbes(16);
+  database.isDown = false;
+  const all = await handled.count(32);
+  const ofKey = (numbers, key) => numbers.filter((n) => n % 4 === key);
+  expect(range(4).map((key) => ofKey(all, key))).toEqual(range(4).map((key) => ofKey(range(32), key)));
+});
+
 test('batches outlast an outage too', async () => {
   const { database, failedProbes, handled, broker } = await outage(100, { consumer: { batch: { size: 10 } } });
   await failedProbes(5);
