@@ -4,7 +4,7 @@ import { AmqpRecord, MessageRejected } from '../../lib/index.js';
 import { done, onEvent, startApp } from '../support/app.js';
 import { brokerUrl, dataOf, json, open, put, take, takeAll, unique } from '../support/broker.js';
 import { later } from '../support/cleanup.js';
-import { Log } from '../support/events.js';
+import { Log, range } from '../support/events.js';
 
 const url = await brokerUrl();
 const rejecting = (pattern) => onEvent(pattern, () => Promise.reject(new MessageRejected('no')));
@@ -48,6 +48,30 @@ test.each([
   expect((await take(url, ops)).map(dataOf)).toEqual([1]);
   await app.close();
   expect(await takeAll(url, `${queue}.dlq`)).toEqual([]);
+});
+
+const FULL_AT_ONE = { 'x-max-length': 1, 'x-overflow': 'reject-publish' };
+const routeTo = (queue) => ({ 'x-dead-letter-exchange': '', 'x-dead-letter-routing-key': queue });
+
+test("what an operator's full queue refuses is in <queue>.dlq", async () => {
+  const [queue, ops] = [unique(), unique()];
+  await (await channel()).assertQueue(ops, { arguments: FULL_AT_ONE });
+  await startApp(url, [rejecting(queue)], { addresses: { [queue]: { queue, arguments: routeTo(ops) } } });
+  await put(url, queue, ...range(3).map((n) => json(n)));
+  const kept = [...(await take(url, `${queue}.dlq`, 2)), ...(await take(url, ops))];
+  expect(kept.map(dataOf).sort()).toEqual([0, 1, 2]);
+});
+
+test('an oversized message is held rather than rejected to a queue that may be full', async () => {
+  const [queue, ops] = [unique(), unique()];
+  await (await channel()).assertQueue(ops, { arguments: FULL_AT_ONE });
+  const options = { maxMessageSize: 1000, addresses: { [queue]: { queue, arguments: routeTo(ops) } } };
+  const { app, errors } = await startApp(url, [onEvent(queue, () => {})], options);
+  await put(url, ops, json('fills it'));
+  await put(url, queue, { body: Buffer.alloc(2000) });
+  await errors.find(({ action }) => action === 'hold');
+  await app.close();
+  expect(await take(url, queue)).toHaveLength(1);
 });
 
 test('an oversized message is rejected into <queue>.dlq, with its reason in an annotation', async () => {

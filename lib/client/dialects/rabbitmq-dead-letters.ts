@@ -8,9 +8,11 @@ import { OutcomeAnnotation, routingKeyOf } from './rabbitmq-annotations.js';
 import { segment, type QueueInfo } from './rabbitmq-management.js';
 import type { RabbitMqQueues } from './rabbitmq-queues.js';
 
+const LENGTH_LIMITS = ['x-max-length', 'x-max-length-bytes'];
+
 /**
  * What a queue's arguments say about its dead letters. RabbitMQ drops a rejected message that its route takes to no
- * queue, and a route set by policy cannot be seen from here.
+ * queue or to a full one, and a route set by policy cannot be seen from here.
  */
 export class RabbitMqDeadLetters {
   private readonly exchange: unknown;
@@ -32,11 +34,14 @@ export class RabbitMqDeadLetters {
     return this.exchange === '' && this.key === deadLetterQueueOf(this.queue);
   }
 
-  /** An exchange's bindings cannot be listed. So the dead letter is sent there, and the outcome says if it was kept. */
+  /** A queue may be full, and bindings cannot be listed. So the dead letter is sent, and the outcome says if it was kept. */
   readonly operatorRoute = async (message: Message | undefined): Promise<'reject' | NodeAddress | undefined> => {
     const { exchange } = this;
     if (typeof exchange !== 'string' || this.isDefault) return undefined;
-    if (exchange === '') return (await this.leadsToQueue()) ? 'reject' : undefined;
+    if (exchange === '') {
+      if (typeof this.key !== 'string' || !(await this.queues.exists(this.key, 'sender'))) return undefined;
+      return this.holdsUnroutable ? 'reject' : { queue: this.key };
+    }
     const key = typeof this.key === 'string' ? this.key : ((message && routingKeyOf(message)) ?? this.queue);
     const address = `/exchanges/${segment(exchange)}${key === '' ? '' : `/${segment(key)}`}`;
     this.isExchangeOpen ||= await this.mayAttach(address);
@@ -45,7 +50,7 @@ export class RabbitMqDeadLetters {
 
   /** A rejection's error is not recorded, but a quorum queue keeps the annotations of a `modified`. */
   readonly keptRejection = async (reason: ErrorCondition | undefined): Promise<Outcome | undefined> => {
-    if (!this.holdsUnroutable && !(await this.leadsToQueue())) return undefined;
+    if (!this.holdsUnroutable && !(await this.leadsToUnboundedQueue())) return undefined;
     if (this.info.type !== 'quorum') return { kind: 'rejected' };
     const messageAnnotations = {
       [OutcomeAnnotation.reason]: reason?.condition ?? 'rejected',
@@ -63,8 +68,11 @@ export class RabbitMqDeadLetters {
     );
   }
 
-  private async leadsToQueue(): Promise<boolean> {
-    return this.exchange === '' && typeof this.key === 'string' && this.queues.exists(this.key, 'sender');
+  /** During an alarm no queue can be looked at. */
+  private async leadsToUnboundedQueue(): Promise<boolean> {
+    if (this.exchange !== '' || typeof this.key !== 'string' || this.queues.isBlocked) return false;
+    const target = await this.queues.lookUp(this.key);
+    return typeof target !== 'string' && !LENGTH_LIMITS.some((limit) => target.arguments.has(limit));
   }
 
   /** A refusal ends its session, so it is asked for on one that has no other link. */

@@ -18,6 +18,11 @@ export class RabbitMqQueues {
     private readonly onMissing: (queue: string) => void,
   ) {}
 
+  /** Whether an alarm holds up every look and declaration. */
+  get isBlocked(): boolean {
+    return this.management.isBlocked;
+  }
+
   /** From 4.2.6 looking needs a permission on the queue, which sending to it does not. Without one it is `hidden`. */
   lookUp(queue: string): Promise<QueueInfo | 'missing' | 'hidden'> {
     return this.lookups.run(queue, async () => {
@@ -51,7 +56,7 @@ export class RabbitMqQueues {
 
   /** Whether the queue is known to exist now. An attach can tell where a request is held up or refused. */
   async exists(queue: string, role: 'sender' | 'receiver'): Promise<boolean> {
-    const found = this.management.isBlocked ? 'hidden' : await this.lookUp(queue);
+    const found = this.isBlocked ? 'hidden' : await this.lookUp(queue);
     if (found !== 'hidden') return found !== 'missing';
     const node = { address: queuePath(queue) };
     try {

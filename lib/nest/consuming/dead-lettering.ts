@@ -34,6 +34,8 @@ export type DeadLetterEnd = { outcome: Outcome } | 'again';
 export class DeadLettering {
   private readonly plan: SourcePlan;
   private readonly policy: DeadLetterPolicy;
+  /** A queue that has refused a copy would refuse the broker's too, and that could drop it. */
+  private wasRefused = false;
 
   constructor(
     private readonly link: ConsumerLink,
@@ -78,16 +80,23 @@ export class DeadLettering {
 
   /** The way out while no copy can be made, if the broker is known to keep the message. */
   private async keptByBroker(): Promise<DeadLetterEnd | undefined> {
+    if (this.wasRefused) return undefined;
     const outcome = await this.plan.keptRejection?.(this.reason).catch(ignore);
     if (outcome) return { outcome };
     const isDurable = tryReading(() => this.job.delivery.readHeader().durable) === true;
     return this.plan.keepsRejected === 'durable' && isDurable ? this.rejection : undefined;
   }
 
+  private readonly onCopyFailed = (error: unknown): never => {
+    this.wasRefused ||= error instanceof SendError && error.outcome !== undefined;
+    throw error;
+  };
+
   /** The operator's route gets the copy if it takes it. */
   private async copyWhole(route: NodeAddress | undefined, address: NodeAddress): Promise<DeadLetterEnd> {
     const { link, job, copy } = this;
-    const send = (to: NodeAddress): Promise<void> => link.connection.senderTo(to).sendAsItIs(copy);
+    const send = (to: NodeAddress): Promise<void> =>
+      link.connection.senderTo(to).sendAsItIs(copy).catch(this.onCopyFailed);
     const isTooLate = (): boolean => link.isStopping || job.delivery.isLost;
     const duringAlarm = this.policy === 'auto' && this.dialect.blockage && (await this.keptByBroker());
     if (duringAlarm) return duringAlarm;
@@ -96,9 +105,7 @@ export class DeadLettering {
         await (route ? send(route).catch(() => send(address)) : send(address));
         return ACCEPT;
       } catch (error) {
-        // A queue that has refused the copy would refuse the broker's too, and that could drop it.
-        const wasRefused = error instanceof SendError && error.outcome !== undefined;
-        const instead = this.policy === 'auto' && !wasRefused && !job.delivery.isLost && (await this.keptByBroker());
+        const instead = this.policy === 'auto' && !job.delivery.isLost && (await this.keptByBroker());
         if (instead) return instead;
         if (isTooLate()) throw error;
         const retryIn = backoff(failures, 500, 60_000);
