@@ -60,7 +60,7 @@ export class RabbitMqDeadLetters {
   };
 
   /** With at-least-once dead-lettering the queue holds on to a message until another has confirmed it. */
-  private get holdsUnroutable(): boolean {
+  get holdsUnroutable(): boolean {
     const { type, arguments: all } = this.info;
     const isAtLeastOnce = all.get('x-dead-letter-strategy') === 'at-least-once';
     return (

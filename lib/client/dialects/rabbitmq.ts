@@ -225,7 +225,8 @@ export class RabbitMqDialect extends Dialect {
     const routes = new RabbitMqDeadLetters(this.context, this.queues, queue, info);
     // The broker uses the route at the delivery limit. Nothing waits for this, and a copy that fails says why.
     if (routes.isDefault && this.context.declare) this.queues.ensure({ queue: deadLetterQueueOf(queue) }).catch(ignore);
-    return { operatorRoute: routes.operatorRoute, keptRejection: routes.keptRejection };
+    const { operatorRoute, keptRejection, holdsUnroutable } = routes;
+    return { operatorRoute, keptRejection, holdsUnroutable };
   }
 
   private isAtLeast(major: number, minor: number): boolean {

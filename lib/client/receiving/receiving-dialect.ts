@@ -32,6 +32,8 @@ export interface SourcePlan extends LinkPlan {
   operatorRoute?(this: void, message: Message | undefined): Promise<'reject' | NodeAddress | undefined>;
   /** @internal An outcome after which the broker is known to keep a dead letter, for when no copy can be made. */
   keptRejection?(this: void, reason: ErrorCondition | undefined): Promise<Outcome | undefined>;
+  /** @internal Whether the source keeps what it dead-letters until another queue has confirmed it. */
+  holdsUnroutable?: boolean;
   /** @internal An outcome that has the broker deliver the message again at a time, and note the attempts so far. */
   retryOutcome?(this: void, time: number, attempts: number): Outcome;
   /** @internal What stands for the subject of a message that has none. */

@@ -7,7 +7,7 @@ import {
   type Receiver,
   type SourcePlan,
 } from '../../client/index.js';
-import { ACCEPTED, backoff, deadLetterCopy, toNodeAddress } from '../../client/internal.js';
+import { ACCEPTED, backoff, deadLetterCopy, isQueue, toNodeAddress } from '../../client/internal.js';
 import type { ErrorCondition } from '../../codec/errors.js';
 import { reasonOf, tryReading } from '../../codec/printable.js';
 import { encodeValues } from '../../codec/values.js';
@@ -19,6 +19,7 @@ import type { Job } from './job.js';
 export type DeadLetterPolicy = 'auto' | 'broker' | NodeAddress;
 
 const ACCEPT = { outcome: ACCEPTED };
+const FIRST_RETRY = 500;
 
 export function toDeadLetterPolicy(option: DeadLetterOption = 'auto'): DeadLetterPolicy {
   return option === 'auto' || option === 'broker' ? (option as 'auto' | 'broker') : toNodeAddress(option, 'deadLetter');
@@ -50,19 +51,23 @@ export class DeadLettering {
   async run(mayComeAgain: boolean): Promise<DeadLetterEnd> {
     const { plan, policy } = this;
     const { delivery } = this.job;
-    if (policy === 'broker' || (plan.keepsRejected === 'all' && (policy === 'auto' || !delivery.isCopyable))) {
-      return this.rejection;
-    }
+    if (policy === 'broker' || (policy === 'auto' && plan.keepsRejected === 'all')) return this.rejection;
     const message = tryReading(() => delivery.message);
     // A route that cannot be looked up is not known to keep anything.
     const route = policy === 'auto' ? ((await plan.operatorRoute?.(message).catch(ignore)) ?? undefined) : undefined;
     if (route === 'reject') return this.rejection;
     const address = policy === 'auto' ? plan.deadLetters : this.dialect.deadLetterAddress(policy);
-    return delivery.isCopyable && address ? this.copyWhole(route, address) : this.withoutBody(address, mayComeAgain);
+    return delivery.isCopyable && address
+      ? this.copyWhole(route, address)
+      : this.withoutBody(route, address, mayComeAgain);
   }
 
   private get dialect(): NonNullable<Receiver['physical']>['dialect'] {
     return this.link.receiver.physical!.dialect;
+  }
+
+  private get isTooLate(): boolean {
+    return this.link.isStopping || this.job.delivery.isLost;
   }
 
   private get copy(): Message {
@@ -81,6 +86,7 @@ export class DeadLettering {
   /** The way out while no copy can be made, if the broker is known to keep the message. */
   private async keptByBroker(): Promise<DeadLetterEnd | undefined> {
     if (this.wasRefused) return undefined;
+    if (this.plan.keepsRejected === 'all') return this.rejection;
     const outcome = await this.plan.keptRejection?.(this.reason).catch(ignore);
     if (outcome) return { outcome };
     const isDurable = tryReading(() => this.job.delivery.readHeader().durable) === true;
@@ -97,7 +103,6 @@ export class DeadLettering {
     const { link, job, copy } = this;
     const send = (to: NodeAddress): Promise<void> =>
       link.connection.senderTo(to).sendAsItIs(copy).catch(this.onCopyFailed);
-    const isTooLate = (): boolean => link.isStopping || job.delivery.isLost;
     const duringAlarm = this.policy === 'auto' && this.dialect.blockage && (await this.keptByBroker());
     if (duringAlarm) return duringAlarm;
     for (let failures = 1; ; failures++) {
@@ -107,31 +112,42 @@ export class DeadLettering {
       } catch (error) {
         const instead = this.policy === 'auto' && !job.delivery.isLost && (await this.keptByBroker());
         if (instead) return instead;
-        if (isTooLate()) throw error;
-        const retryIn = backoff(failures, 500, 60_000);
+        if (this.isTooLate) throw error;
+        const retryIn = backoff(failures, FIRST_RETRY, 60_000);
         reportOn(link, job, { error, scope: 'settlement', action: 'retry', retryIn });
         await job.wait(retryIn);
-        if (isTooLate()) throw error;
+        if (this.isTooLate) throw error;
       }
     }
   }
 
-  private async withoutBody(address: NodeAddress | undefined, mayComeAgain: boolean): Promise<DeadLetterEnd> {
+  /** A streamed body can be sent only once, so of an operator's routes only a queue is tried, which is known to exist. */
+  private async withoutBody(
+    route: NodeAddress | undefined,
+    address: NodeAddress | undefined,
+    mayComeAgain: boolean,
+  ): Promise<DeadLetterEnd> {
     const { delivery } = this.job;
-    // Where the broker's own route leads to the dead-letter queue, it spares a streamed body the way there and back.
-    const shortCut = this.plan.keptRejection && (await this.keptByBroker());
+    // Where the broker's own route is sure to keep it, that spares a streamed body the way there and back.
+    const shortCut = this.policy === 'auto' && this.plan.holdsUnroutable && (await this.keptByBroker());
     if (shortCut) return shortCut;
     if (!address) return this.lastResort('it has no dead-letter queue. Set deadLetter to an address');
-    if (delivery.streamed?.isUntouched) {
-      const sent = this.link.connection.senderTo(address).sendStreamAsItIs(this.copy, delivery.stream);
-      return sent.then(
-        () => ACCEPT,
-        (cause: unknown) => this.lastResort(`its copy failed: ${reasonOf(cause)}. Mend that`, cause),
-      );
-    }
+    if (delivery.streamed?.isUntouched) return this.copyStream(route && isQueue(route) ? route : address);
     if (delivery.isStreamed && mayComeAgain && !this.plan.isLog) return 'again';
     const fix = delivery.isStreamed ? 'Give it a message id' : 'Raise maxMessageSize';
     return this.lastResort(`its body is not at hand to copy. ${fix}, give the queue a dead-letter route`);
+  }
+
+  /** It has one try, which is not spent on a broker that takes no message. */
+  private async copyStream(address: NodeAddress): Promise<DeadLetterEnd> {
+    const { link, job } = this;
+    while (this.dialect.blockage && !this.isTooLate) await job.wait(FIRST_RETRY);
+    if (job.delivery.isLost) throw job.delivery.lostError();
+    const sent = link.connection.senderTo(address).sendStreamAsItIs(this.copy, job.delivery.stream);
+    return sent.catch(this.onCopyFailed).then(
+      () => ACCEPT,
+      (cause: unknown) => this.lastResort(`its copy failed: ${reasonOf(cause)}. Mend that`, cause),
+    );
   }
 
   private async lastResort(problem: string, cause?: unknown): Promise<DeadLetterEnd> {

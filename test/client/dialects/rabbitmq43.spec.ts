@@ -1,6 +1,6 @@
 // What RabbitMQ 4.3.5 was seen to do, and 4.0 does not. The rest is run on 4.0 itself, in test/brokers.
 import { expect, test } from '@jest/globals';
-import { MessageRejected, MessageReleased, Retry } from '../../../lib/index.js';
+import { AmqpConsumer, MessageRejected, MessageReleased, Retry } from '../../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../../support/app.js';
 import { json, open, scripted } from '../../support/broker.js';
 import { Log, range } from '../../support/events.js';
@@ -95,6 +95,16 @@ test('a dead letter that its full queue refuses is held, since a rejection would
   await broker.deliver('/queues/q', json(1));
   await broker.messages.count(2);
   expect(broker.outcomes.items).toEqual([]);
+});
+
+test('a streamed dead letter that its full queue refuses is held too', async () => {
+  const queue = { subject: '200', body: { type: 'classic', arguments: ROUTE } };
+  const broker = await startRabbit(undefined, { answers: () => queue, onMessage: () => ({ kind: 'rejected' }) });
+  const handler = onEvent('q', () => Promise.reject(new MessageRejected('no')), AmqpConsumer({ stream: true }));
+  const { errors } = await startApp(broker.url, [handler]);
+  await broker.deliver('/queues/q', { messageId: 'm', body: Buffer.from('whole') });
+  await errors.find(({ action }) => action === 'hold');
+  expect([broker.messages.items.length, broker.outcomes.items]).toEqual([1, []]);
 });
 
 test('an emit needs no right to look at its queue', async () => {
