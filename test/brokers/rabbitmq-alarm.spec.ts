@@ -50,6 +50,16 @@ test("during an alarm a dead letter takes the queue's own route, as no copy can 
   expect(annotations).toMatchObject(range(2).map(() => ({ 'x-opt-dead-letter-description': 'no' })));
 });
 
+test('dead letters that wait for the end of an alarm do not stop their consumer', async () => {
+  const [queue, parked, seen, alarm] = [unique(), unique(), new Log(), await startAlarmProxy(true)];
+  await put(url, queue, ...range(20).map((n) => json(n)));
+  const handle = (n) => (n < 19 ? Promise.reject(new MessageRejected('no')) : seen.add(n));
+  const options = { prefetch: 2, concurrency: 1, deadLetter: { queue: parked } };
+  const { server } = await startApp(alarm.url, [onEvent(queue, handle)], options);
+  expect(await seen.count(1)).toEqual([19]);
+  expect(server.stats()[queue]).toMatchObject({ received: 20, deadLettered: 0, released: 0 });
+});
+
 test.each([
   ['an emit', 1],
   ['a delayed emit', new AmqpRecord(1, { delay: 5000 })],

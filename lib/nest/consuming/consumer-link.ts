@@ -17,6 +17,8 @@ export interface ConsumerLink {
   readonly isStopping: boolean;
   /** Whether it could hold more messages, and takes none by choice. */
   readonly isThrottled: boolean;
+  /** Works out anew how many messages it may hold. */
+  resizeWindow(): void;
 }
 
 /** A link whose messages go to handlers. */
@@ -25,8 +27,6 @@ export interface HandlingLink extends ConsumerLink {
   readonly hasEnvelope: boolean;
   readonly settler: Settler;
   readonly intake: Intake;
-  /** Works out anew how many messages it may hold. */
-  resizeWindow(): void;
 }
 
 /** Tells the error hooks, or the log, about a message. `isExpected` is for an error that its caller sees in full. */

@@ -160,6 +160,7 @@ export class Consumer implements HandlingLink, JobOwner {
   /** Called now and then, for what depends on time having passed. */
   onTick(): void {
     for (const { adaptivePrefetch } of this.routes) adaptivePrefetch?.onTick();
+    this.settler.waitingCopies.look();
     if (this.pausedAt !== undefined && now() - this.pausedAt >= LONG_PAUSE) this.giveBackWhatIsSafe();
     if (this.watch.look(this.isTaking && this.receiver.state === 'open')) this.events.onChange(this);
   }
@@ -178,7 +179,7 @@ export class Consumer implements HandlingLink, JobOwner {
   }
 
   private get window(): number {
-    return this.routes.reduce((sum, route) => sum + route.window, 0);
+    return this.routes.reduce((sum, route) => sum + route.window, this.settler.waitingCopies.extraRoom);
   }
 
   private get attempts(): Attempt[] {

@@ -113,7 +113,8 @@ export class DeadLettering {
         const instead = this.policy === 'auto' && !job.delivery.isLost && (await this.keptByBroker());
         if (instead) return instead;
         if (this.isTooLate) throw error;
-        const retryIn = backoff(failures, FIRST_RETRY, 60_000);
+        // A long wait would outlast the end of an alarm.
+        const retryIn = backoff(this.dialect.blockage ? 1 : failures, FIRST_RETRY, 60_000);
         reportOn(link, job, { error, scope: 'settlement', action: 'retry', retryIn });
         await job.wait(retryIn);
         if (this.isTooLate) throw error;

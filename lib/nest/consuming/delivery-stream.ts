@@ -57,7 +57,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   constructor(
     readonly runtime: AmqpRuntime,
     private readonly address: NodeAddress,
-    prefetch: number | undefined,
+    private readonly prefetch: number | undefined,
     private readonly subscriber: Subscriber<AmqpDelivery<Data>>,
   ) {
     const watch = new StallWatch(this, []);
@@ -68,10 +68,11 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
       onStateChange: (state) => state === 'recovering' && this.onLinkLost(this.receiver.error),
     });
     this.receiver.listen((delivery) => this.onDelivery(delivery));
-    const resize = (): void => this.receiver.resizeWindow(this.adaptivePrefetch!.size);
+    const resize = (): void => this.resizeWindow();
     this.adaptivePrefetch = prefetch === undefined ? new AdaptivePrefetch(DEFAULT_PREFETCH, resize) : undefined;
     this.stopWatching = repeatEvery(watchInterval(runtime), () => {
       this.adaptivePrefetch?.onTick();
+      this.settler.waitingCopies.look();
       watch.look(this.receiver.state === 'open');
     });
     void this.receiver.closed.then((error) => (error ? subscriber.error(error) : subscriber.complete()));
@@ -84,6 +85,11 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     for (const job of this.arrived.takeAll()) job.park();
     // `firstValueFrom` and `take` unsubscribe before the code that awaits them can settle what it was given.
     onNextTurn(() => void this.close());
+  }
+
+  resizeWindow(): void {
+    const size = this.prefetch ?? this.adaptivePrefetch!.size;
+    this.receiver.resizeWindow(size + this.settler.waitingCopies.extraRoom);
   }
 
   onTransition(): void {

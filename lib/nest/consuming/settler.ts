@@ -16,6 +16,7 @@ import { ReturnPacer } from './return-pacer.js';
 import { identityOf, ReturnNotes } from './returning-messages.js';
 import type { Route } from './route.js';
 import { ACCEPT, type Verdict } from './verdict.js';
+import { WaitingCopies } from './waiting-copies.js';
 
 const REPORT_FROM_RETURNS = 8;
 const SENTENCE_LASTS = 30_000;
@@ -31,12 +32,15 @@ type Count = 'accepted' | 'deadLettered' | 'released' | 'retried';
 /** Carries out the verdicts on the messages of one link, each exactly once. */
 export class Settler {
   readonly pacer = new ReturnPacer();
+  readonly waitingCopies: WaitingCopies;
   private readonly reportedAsLost = new WeakSet<Job>();
   /** Streamed messages that were given back after their last attempt, for a body that can be copied. */
   private readonly condemned = new ReturnNotes<Sentence>();
   private readonly returnedToBeCopied = new WeakSet<Job>();
 
-  constructor(private readonly link: ConsumerLink) {}
+  constructor(private readonly link: ConsumerLink) {
+    this.waitingCopies = new WaitingCopies(link);
+  }
 
   /** The transport's own settlement. Failures go to the hooks. A job that has a verdict already keeps it. */
   settle(job: Job, verdict: Verdict): void {
@@ -184,9 +188,8 @@ export class Settler {
     try {
       const attempts = { [DeadLetterProperty.attempts]: job.attemptNumber };
       const copy = { ...copyOf(job.delivery.message, attempts), durable: true };
-      await connection
-        .senderTo(receiver.sourcePlan!.inlet!)
-        .sendAsItIs(receiver.physical!.dialect.prepareCopy(copy), { delay });
+      const sender = connection.senderTo(receiver.sourcePlan!.inlet!);
+      await this.waitingCopies.during(job, sender.sendAsItIs(receiver.physical!.dialect.prepareCopy(copy), { delay }));
     } catch (error) {
       await this.giveBackPaced(job, RELEASED);
       throw error;
@@ -196,7 +199,7 @@ export class Settler {
 
   private async deadLetter(job: Job, reason: ErrorCondition | undefined): Promise<void> {
     const mayComeAgain = job.delivery.isStreamed && hasId(job) && !this.returnedToBeCopied.has(job);
-    const end = await new DeadLettering(this.link, job, reason).run(mayComeAgain);
+    const end = await this.waitingCopies.during(job, new DeadLettering(this.link, job, reason).run(mayComeAgain));
     if (end === 'again') {
       this.condemned.set(identityOf(job.delivery), { route: job.route, reason, at: now() });
       return this.giveOutcome(job, RELEASED, 'released');
