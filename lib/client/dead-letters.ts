@@ -29,6 +29,7 @@ export interface RedriveOptions {
   limit?: number;
   /** Milliseconds without a message after which the queue counts as empty. Default: 1,000. */
   wait?: number;
+  /** Ends the redrive once the copies that are under way have their outcome. */
   signal?: AbortSignal;
 }
 
@@ -63,10 +64,15 @@ export async function redriveDeadLetters(
     seen++;
     const message = tryReading(() => delivery.message);
     if (redrive.obstacleTo(message) || (filter && !chooses(filter, message!))) return;
-    await redrive.move(delivery, sender, signal);
+    await redrive.move(delivery, sender);
     moved++;
   };
-  await walk.run({ wanted: () => limit - seen, visit }).finally(() => walk.close());
+  // A send that is cancelled may have arrived all the same, so a round that has begun is finished.
+  const wanted = (): number => {
+    signal?.throwIfAborted();
+    return limit - seen;
+  };
+  await walk.run({ wanted, visit }).finally(() => walk.close());
   return moved;
 }
 
@@ -113,10 +119,10 @@ export class Redrive {
   }
 
   /** The dead letter is removed only after the broker has accepted its copy. */
-  async move(delivery: Delivery, sender: Sender, signal?: AbortSignal): Promise<void> {
+  async move(delivery: Delivery, sender: Sender): Promise<void> {
     const copy = copyOf(delivery.message, WITHOUT_REASON, { [REDRIVE_ANNOTATION]: this.id });
     // The round of the walk bounds what is under way.
-    await sender.send(this.dialect.prepareCopy(copy), { signal, ignoresBufferLimits: true });
+    await sender.send(this.dialect.prepareCopy(copy), { ignoresBufferLimits: true });
     await delivery.accept();
   }
 }
