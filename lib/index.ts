@@ -66,6 +66,7 @@ export {
   MessageKeepsReturningError,
   MessageTooLargeError,
   ProtocolError,
+  RedriveIncompleteError,
   SendBufferFullError,
   SendError,
   SessionError,

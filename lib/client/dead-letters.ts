@@ -6,9 +6,18 @@ import { ignore } from '../timing/waiting.js';
 import { describeAddress, toNodeAddress, type Address, type NodeAddress } from './address.js';
 import type { Connection } from './connection.js';
 import type { Dialect } from './dialects/dialect.js';
-import { ConfigurationError } from './errors.js';
+import { ConfigurationError, RedriveIncompleteError, UnsupportedError } from './errors.js';
 import { copyOf, DeadLetterProperty, RAW_MESSAGE_TYPE } from './message-copies.js';
-import { anything, callback, checkOptions, duration, integer, object, type Rules } from './options/option-rules.js';
+import {
+  anything,
+  callback,
+  checkOptions,
+  duration,
+  flag,
+  integer,
+  object,
+  type Rules,
+} from './options/option-rules.js';
 import { QueueWalk } from './queue-walk.js';
 import type { Delivery } from './receiving/delivery.js';
 import type { Sender } from './sending/sender.js';
@@ -16,6 +25,7 @@ import type { Sender } from './sending/sender.js';
 /** Names the redrive that moved a message last, by which that redrive knows it when it has failed again. */
 const REDRIVE_ANNOTATION = 'x-opt-redrive';
 const WITHOUT_REASON = Object.fromEntries(Object.values(DeadLetterProperty).map((key) => [key, undefined]));
+const CUT_SHORT = 'the broker hands out no more while so many are passed over. Redrive or drop some of those first';
 
 /** Options of {@link redriveDeadLetters}. */
 export interface RedriveOptions {
@@ -25,6 +35,8 @@ export interface RedriveOptions {
   to?: Address;
   /** Chooses the messages to move. The others stay. */
   filter?: (message: Message) => boolean;
+  /** RabbitMQ before 4.3: says that a policy has lifted the default delivery limit of `from`, which a filter spends. */
+  noDeliveryLimit?: boolean;
   /** The most messages to look at. Default: 10,000. */
   limit?: number;
   /** Milliseconds without a message after which the queue counts as empty. Default: 1,000. */
@@ -37,6 +49,7 @@ const REDRIVE_RULES: Rules<RedriveOptions> = {
   from: anything,
   to: anything,
   filter: callback,
+  noDeliveryLimit: flag,
   limit: integer(1),
   wait: duration,
   signal: object,
@@ -44,10 +57,11 @@ const REDRIVE_RULES: Rules<RedriveOptions> = {
 
 /**
  * Moves dead letters back to the queue or subscription they came from, and returns how many. Each is removed only
- * after its copy was accepted. One that fails again while this runs is not moved twice.
+ * after its copy was accepted. One that fails again while this runs is not moved twice. What it cannot move is reported
+ * to `onError`, as a RedriveIncompleteError.
  *
- * @throws ConfigurationError if the address has no dead-letter queue, or no way back, or if the filter is async. Also
- * whatever a send throws.
+ * @throws ConfigurationError if the address has no dead-letter queue, or no way back, or if the filter is async or would
+ * drop dead letters in the end. Also whatever a send throws.
  */
 export async function redriveDeadLetters(
   connection: Connection,
@@ -72,8 +86,31 @@ export async function redriveDeadLetters(
     signal?.throwIfAborted();
     return limit - seen;
   };
-  await walk.run({ wanted, visit }).finally(() => walk.close());
+  try {
+    if (filter) refuseIfFilterDrops(walk, redrive.from, options);
+    await walk.run({ wanted, visit });
+    if (await walk.isCutShort()) reportLeft(connection, redrive.from, CUT_SHORT);
+  } finally {
+    await walk.close();
+  }
   return moved;
+}
+
+function refuseIfFilterDrops(walk: QueueWalk, from: NodeAddress, { noDeliveryLimit }: RedriveOptions): void {
+  const limit = walk.limitAtStake;
+  if (!limit || walk.keepsWhatReachesLimit || (limit.isDefault && noDeliveryLimit)) return;
+  const fix = limit.isDefault
+    ? 'lift the limit with a policy (delivery-limit: -1) and set noDeliveryLimit'
+    : 'declare the queue anew with x-delivery-limit: -1 once it is empty';
+  throw new UnsupportedError(
+    `The ${describeAddress(from)} has a delivery limit of ${limit.count}, and this broker counts it against each message ` +
+      `that a filter passes over, which would drop it in the end. Nothing was read. Redrive without a filter, or ${fix}`,
+  );
+}
+
+function reportLeft({ keeper }: Connection, from: NodeAddress, what: string): void {
+  const error = new RedriveIncompleteError(`A redrive has left dead letters in ${describeAddress(from)}: ${what}`);
+  keeper.report({ error, scope: 'link', retryIn: undefined, isFinal: false });
 }
 
 /** A promise would count as a yes for every message. */

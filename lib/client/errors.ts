@@ -66,6 +66,9 @@ export class DeliveryLostError extends AmqpError {}
 /** A message has been given back again and again, and nothing limits that. */
 export class MessageKeepsReturningError extends AmqpError {}
 
+/** A redrive has ended, and has left dead letters that it was meant to move. */
+export class RedriveIncompleteError extends AmqpError {}
+
 /** A transaction could not be begun or used. */
 export class TransactionError extends AmqpError {}
 
@@ -92,6 +95,7 @@ registerErrors({
   MessageAlreadySettledError,
   DeliveryLostError,
   MessageKeepsReturningError,
+  RedriveIncompleteError,
   TransactionError,
   TransactionRolledBackError,
   TransactionInDoubtError,

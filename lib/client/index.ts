@@ -32,6 +32,7 @@ export {
   MessageAlreadySettledError,
   MessageKeepsReturningError,
   MessageTooLargeError,
+  RedriveIncompleteError,
   SendBufferFullError,
   SendError,
   SessionError,

@@ -66,6 +66,11 @@ export class QueueWalk {
     return { count: deliveryLimit, isDefault: isLimitDefault };
   }
 
+  /** Whether a message that reaches that limit is sure to be kept in another queue. */
+  get keepsWhatReachesLimit(): boolean {
+    return this.receiver.sourcePlan!.holdsUnroutable === true;
+  }
+
   get isLog(): boolean {
     return this.receiver.sourcePlan!.isLog === true;
   }

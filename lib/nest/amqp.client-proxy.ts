@@ -230,8 +230,8 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
 
   /**
    * Moves the dead letters of a pattern, or of an address, back to it. Returns how many. Rejects with
-   * ConfigurationError if there is no dead-letter queue, or as `emit` does. Each is then moved or still there, and
-   * after a timeout can be both.
+   * ConfigurationError if there is no dead-letter queue or a filter would drop some, or as `emit` does. Each is then moved
+   * or still there, and after a timeout can be both. What it cannot move is reported to the error hooks.
    */
   async redriveDeadLetters(
     patternOrAddress: string | Exclude<Address, string>,

@@ -99,5 +99,7 @@ export async function startStandIn(open: object, habits: Habits = {}) {
     sourceAt,
     /** Delivers messages on the link from an address, once there is one. */
     deliver: async (address: string, ...messages: Message[]) => messages.forEach((await sourceAt(address)).put),
+    deliverToBrowser: async (message: Message) =>
+      (await sources.find(({ link }) => link.remote.source.distributionMode === 'copy')).put(message),
   };
 }
