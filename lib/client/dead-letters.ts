@@ -26,6 +26,13 @@ import type { Sender } from './sending/sender.js';
 const REDRIVE_ANNOTATION = 'x-opt-redrive';
 const WITHOUT_REASON = Object.fromEntries(Object.values(DeadLetterProperty).map((key) => [key, undefined]));
 const CUT_SHORT = 'the broker hands out no more while so many are passed over. Redrive or drop some of those first';
+const WHY_LEFT = {
+  oversized: 'above maxMessageSize. Raise that option on the client that redrives',
+  unreadable: 'whose bytes are no AMQP message. The command dead-letters can show and drop them',
+};
+
+/** Why a message has to stay. One that has `failedAgain` was moved by this redrive before. */
+type Obstacle = keyof typeof WHY_LEFT | 'failedAgain';
 
 /** Options of {@link redriveDeadLetters}. */
 export interface RedriveOptions {
@@ -73,11 +80,13 @@ export async function redriveDeadLetters(
   const redrive = await Redrive.of(connection, toNodeAddress(address), options);
   const sender = connection.senderTo(redrive.to);
   const walk = await QueueWalk.open(connection, redrive.from, { wait, signal });
+  const left = new Map<Obstacle, number>();
   let [seen, moved] = [0, 0];
   const visit = async (delivery: Delivery): Promise<void> => {
     seen++;
-    const message = tryReading(() => delivery.message);
-    if (redrive.obstacleTo(message) || (filter && !chooses(filter, message!))) return;
+    const obstacle = redrive.obstacleTo(delivery);
+    if (obstacle) return void left.set(obstacle, (left.get(obstacle) ?? 0) + 1);
+    if (filter && !chooses(filter, delivery.message)) return;
     await redrive.move(delivery, sender);
     moved++;
   };
@@ -92,6 +101,9 @@ export async function redriveDeadLetters(
     if (await walk.isCutShort()) reportLeft(connection, redrive.from, CUT_SHORT);
   } finally {
     await walk.close();
+  }
+  for (const [obstacle, count] of left) {
+    if (obstacle !== 'failedAgain') reportLeft(connection, redrive.from, `${count} ${WHY_LEFT[obstacle]}`);
   }
   return moved;
 }
@@ -149,8 +161,9 @@ export class Redrive {
     );
   }
 
-  /** Why a message has to stay: its bytes were no message, or this redrive has moved it before. */
-  obstacleTo(message: Message | undefined): 'unreadable' | 'failedAgain' | undefined {
+  obstacleTo(delivery: Delivery): Obstacle | undefined {
+    if (!delivery.isCopyable) return 'oversized';
+    const message = tryReading(() => delivery.message);
     if (!message || message.contentType === RAW_MESSAGE_TYPE) return 'unreadable';
     return message.messageAnnotations?.[REDRIVE_ANNOTATION] === this.id ? 'failedAgain' : undefined;
   }

@@ -56,3 +56,15 @@ test('a filter that a paging Artemis cuts short is reported', async () => {
   await broker.deliverToBrowser(json(1));
   expect([await moved, errors.items]).toMatchObject([0, [{ error: { name: 'RedriveIncompleteError' } }]]);
 });
+
+test.each([
+  ['above maxMessageSize', { body: Buffer.alloc(2000) }],
+  ['whose bytes are no AMQP message', { contentType: 'application/x-amqp-message', body: Buffer.from('?') }],
+])('a dead letter %s stays, and is reported', async (why, letter) => {
+  const [{ url }, errors] = [await withDeadLetters(1), new Log()];
+  await put(url, 'q.dlq', letter);
+  const connection = await open(url, { maxMessageSize: 1000, onError: errors.add });
+  expect(await redriveDeadLetters(connection, { queue: 'q' }, { limit: 2 })).toBe(1);
+  expect(errors.items).toMatchObject([{ error: { message: expect.stringContaining(`"q.dlq": 1 ${why}`) } }]);
+  expect(await takeAll(url, 'q.dlq')).toHaveLength(1);
+});

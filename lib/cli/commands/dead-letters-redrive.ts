@@ -26,9 +26,9 @@ async function redrive(
 ): Promise<void> {
   const to = values.to === undefined ? undefined : { queue: values.to };
   const rules = await Redrive.of(queue.connection, queue.origin, { from: queue.address, to });
-  const left = { failedAgain: 0, unreadable: 0 };
-  const skips = ({ message }: DeadLetter): boolean => {
-    const obstacle = rules.obstacleTo(message);
+  const left = { failedAgain: 0, unreadable: 0, oversized: 0 };
+  const skips = ({ delivery }: DeadLetter): boolean => {
+    const obstacle = rules.obstacleTo(delivery);
     if (obstacle) left[obstacle]++;
     return obstacle !== undefined;
   };
@@ -47,15 +47,22 @@ async function redrive(
     onEnd(complete) {
       print(
         values.json
-          ? JSON.stringify({ moved: progress.count, ...left, complete })
+          ? JSON.stringify({
+              moved: progress.count,
+              failedAgain: left.failedAgain,
+              unreadable: left.unreadable + left.oversized,
+              complete,
+            })
           : `${progress.toString()} to ${target}.`,
       );
     },
   });
   if (left.failedAgain > 0) note(`${counted(left.failedAgain, 'message')} came back already. List them to see why.`);
-  if (left.unreadable === 0) return;
-  throw new CommandError(
-    ExitCode.incomplete,
-    `${counted(left.unreadable, 'dead letter')} stayed: what is no AMQP message cannot be moved, only shown and dropped.`,
-  );
+  const stayed = (count: number, why: string): string[] =>
+    count > 0 ? [`${counted(count, 'dead letter')} stayed: ${why}`] : [];
+  const problems = [
+    ...stayed(left.unreadable, 'what is no AMQP message cannot be moved, only shown and dropped.'),
+    ...stayed(left.oversized, 'too large for this command. Use redriveDeadLetters, with a higher maxMessageSize.'),
+  ];
+  if (problems.length > 0) throw new CommandError(ExitCode.incomplete, problems.join(' '));
 }
