@@ -126,5 +126,11 @@ export function subscriptionQueueOf({ topic, subscription }: TopicAddress): stri
   return `${topic}.${subscription}`;
 }
 
+/** How a dead letter names a subscription as its source, whatever the broker calls it. */
+export function subscriptionPathOf({ topic, subscription }: TopicAddress): string {
+  const path = `/topics/${encodeURIComponent(topic)}`;
+  return subscription === undefined ? path : `${path}/subscriptions/${encodeURIComponent(subscription)}`;
+}
+
 export const deadLetterQueueOf = (queue: string): string => `${queue}.dlq`;
 export const isDeadLetterQueue = (queue: string): boolean => queue.endsWith('.dlq');

@@ -75,7 +75,7 @@ export function deadLetterCopy(delivery: Delivery, reason: ErrorCondition | unde
   const properties = {
     [DeadLetterProperty.reason]: reason?.condition ?? 'rejected',
     [DeadLetterProperty.description]: reason?.description,
-    [DeadLetterProperty.source]: delivery.sourceAddress,
+    [DeadLetterProperty.source]: delivery.receiver.sourcePlan?.recordedSource ?? delivery.sourceAddress,
   };
   return { ...copyOf(original, properties, { [DEAD_LETTER_TIME]: new Date() }), durable: true };
 }

@@ -149,8 +149,8 @@ export class DeadLetterQueue {
   /** ActiveMQ and Qpid record no source, and then the pattern is the only sign of it. */
   private isOfOrigin({ source, pattern }: Summary): boolean {
     if (!this.isShared) return true;
-    const { inlet, fields } = this.plan;
-    const names = [fields.source?.address, ...[this.origin, inlet].map((one) => one && isQueue(one) && one.queue)];
+    const { inlet, fields, recordedSource = fields.source?.address } = this.plan;
+    const names = [recordedSource, ...[this.origin, inlet].map((one) => one && isQueue(one) && one.queue)];
     if (source !== null) return names.includes(source);
     return pattern === null || this.selection.namesMessages || names.includes(pattern);
   }

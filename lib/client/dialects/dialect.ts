@@ -12,6 +12,7 @@ import {
   describeAddress,
   isQueue,
   isTopic,
+  subscriptionPathOf,
   subscriptionQueueOf,
   type NodeAddress,
   type QueueAddress,
@@ -101,6 +102,10 @@ export class Dialect {
     if (isQueue(address)) plan = await this.queueSource(address);
     else if (isTopic(address)) plan = await this.topicSource(address);
     else plan = await this.rawSource(address.address);
+    // The link of a shared subscription has only the topic for its address, and that of an unnamed one may have any.
+    if (isTopic(address) && (address.subscription === undefined || isSharedSubscription(plan))) {
+      plan = { ...plan, recordedSource: subscriptionPathOf(address) };
+    }
     return address.selector === undefined ? plan : this.withSelector(plan, address);
   }
 
@@ -238,6 +243,9 @@ export class Dialect {
     };
   }
 }
+
+export const isSharedSubscription = ({ fields }: SourcePlan): boolean =>
+  fields.source?.capabilities?.includes('shared') === true;
 
 /** A bar would end the name, and subscriptions that differ only after it would be one. */
 export function sharedSubscriptionName(address: TopicAddress): string {

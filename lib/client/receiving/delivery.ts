@@ -74,7 +74,7 @@ export interface DeliveryOwner {
   readonly label: string;
   readonly address: string | undefined;
   readonly error: AmqpError | undefined;
-  readonly sourcePlan: { originalIdProperty?: string; retryOutcome?: unknown } | undefined;
+  readonly sourcePlan: { originalIdProperty?: string; recordedSource?: string; retryOutcome?: unknown } | undefined;
   readonly broker: BrokerTraits;
   translateOutcome(wanted: Outcome): Outcome;
   onRevoke(delivery: Delivery, error: AmqpError): void;

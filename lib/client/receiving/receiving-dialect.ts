@@ -14,6 +14,8 @@ export interface SourcePlan extends LinkPlan {
   keepsRejected?: 'all' | 'durable';
   /** The source's dead-letter queue. */
   deadLetters?: NodeAddress;
+  /** @internal What a dead letter names as its source, where the link's address does not tell this source from others. */
+  recordedSource?: string;
   /** An address whose messages reach this source and no other. */
   inlet?: NodeAddress;
   /** Whether a message stays in the source whatever its outcome, as in a stream. */

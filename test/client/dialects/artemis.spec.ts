@@ -89,3 +89,11 @@ test("a redrive reads a raw from as it is, where 0.1.0 left a wildcard subscript
   await broker.deliver('t.#.s.dlq', json(1));
   expect(await moved).toBe(1);
 });
+
+test('a dead letter names its subscription, though the link has only the topic', async () => {
+  const broker = await startStandIn(OPENS.artemis);
+  await startApp(broker.url, [rejecting('e')], { addresses: { e: { topic: 't', subscription: 's' } } });
+  await broker.deliver('t', json(1));
+  const [{ message }] = await broker.messages.count(1);
+  expect(message.applicationProperties['dead-letter-source']).toBe('/topics/t/subscriptions/s');
+});
