@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { randomUUID } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import type { Message, NodeAddress } from '../client/index.js';
-import { isObject } from '../client/internal.js';
+import { isObject, queueNamed } from '../client/internal.js';
 import { quoted, reasonOf } from '../codec/printable.js';
 import { JSON_TYPE } from '../payload/payload-encoder.js';
 import type { Values } from './command.js';
@@ -31,12 +31,11 @@ export async function outgoingOf(
   [pattern, payload = '{}']: string[],
 ): Promise<Outgoing> {
   const subject = routeOf(pattern);
-  const [place = ['queue', subject], other] = Object.entries({ queue, topic, address }).filter(
-    ([, name]) => name !== undefined,
-  );
-  if (other) throw usageError('Give only one of --queue, --topic and --address.');
+  if ([queue, topic, address].filter((name) => name !== undefined).length > 1) {
+    throw usageError('Give only one of --queue, --topic and --address.');
+  }
   return {
-    address: Object.fromEntries([place]) as unknown as NodeAddress,
+    address: topic !== undefined ? { topic } : address !== undefined ? { address } : queueNamed(queue ?? subject),
     message: {
       messageId: id,
       subject,

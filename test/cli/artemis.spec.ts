@@ -14,3 +14,20 @@ test('a redrive from a shared queue takes only the dead letters of its own subsc
   expect((await ended).stderr).toContain('Left out: 2 dead letters');
   expect(broker.messages.items).toMatchObject([{ address: 't::t.billing:global', message: { messageId: sources[2] } }]);
 });
+
+test.each([[['a::b']], [['p', '--queue', 'a::b']]])('send %j takes the name as text', async (args) => {
+  const broker = await startStandIn(OPENS.artemis);
+  await runCommand(['send', ...args, '--url', broker.url]);
+  expect(broker.messages.items).toMatchObject([{ address: 'a~3A~3Ab' }]);
+});
+
+test.each([
+  [['a::b'], 'a~3A~3Ab.dlq', 'a~3A~3Ab'],
+  [['q', '--from', 'a::b', '--to', 'c::d'], 'a~3A~3Ab', 'c~3A~3Ad'],
+  [['a::b', '--broker-syntax'], 'b.dlq', 'a::b'],
+])('redrive %j moves from %s to %s', async (args, from, to) => {
+  const broker = await startStandIn(OPENS.artemis);
+  const ended = runCommand(['dead-letters', 'redrive', ...args, '--limit', '1', '--url', broker.url]);
+  await broker.deliver(from, json(1));
+  expect([(await ended).code, broker.messages.items]).toMatchObject([0, [{ address: to }]]);
+});

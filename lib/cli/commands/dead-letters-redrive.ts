@@ -1,6 +1,6 @@
 import { describeAddress, Redrive } from '../../client/internal.js';
 import { defineCommand } from '../command.js';
-import { DeadLetterQueue, QUEUE_OPTIONS, type QueueValues } from '../dead-letters/dead-letter-queue.js';
+import { DeadLetterQueue, QUEUE_OPTIONS, queueOf, type QueueValues } from '../dead-letters/dead-letter-queue.js';
 import type { DeadLetter } from '../dead-letters/dead-letter.js';
 import { listing } from '../dead-letters/listing.js';
 import { Progress } from '../dead-letters/progress.js';
@@ -24,7 +24,7 @@ async function redrive(
   queue: DeadLetterQueue,
   values: QueueValues & { 'dry-run'?: boolean; to?: string },
 ): Promise<void> {
-  const to = values.to === undefined ? undefined : { queue: values.to };
+  const to = values.to === undefined ? undefined : queueOf(values.to, values);
   const rules = await Redrive.of(queue.connection, queue.origin, { from: queue.address, to });
   const left = { failedAgain: 0, unreadable: 0, oversized: 0 };
   const skips = ({ delivery }: DeadLetter): boolean => {

@@ -1,5 +1,5 @@
 import { LinkError, type Connection, type NodeAddress, type SourcePlan } from '../../client/index.js';
-import { deadLetterQueueOf, describeAddress, isQueue, QueueWalk } from '../../client/internal.js';
+import { deadLetterQueueOf, describeAddress, isQueue, queueNamed, QueueWalk } from '../../client/internal.js';
 import { quoted } from '../../codec/printable.js';
 import { wholeNumber } from '../arguments.js';
 import type { Values } from '../command.js';
@@ -18,6 +18,7 @@ export const QUEUE_OPTIONS = {
   subscription: { value: 'NAME', help: 'Takes QUEUE as a topic, and means this subscription of it' },
   from: { value: 'NAME', help: 'The queue that holds the dead letters. Default: QUEUE.dlq' },
   'any-source': { help: 'With --from: also those that came from another queue' },
+  'broker-syntax': { help: "Lets the broker read the names of queues, such as Artemis's address::queue" },
   'no-delivery-limit': {
     help: 'RabbitMQ before 4.3: says that a policy has lifted the default limit of the dead-letter queue',
   },
@@ -26,6 +27,10 @@ export const QUEUE_OPTIONS = {
 } as const;
 
 export type QueueValues = Values<typeof QUEUE_OPTIONS>;
+
+/** A name is text, as a pattern is, unless the command line says otherwise. */
+export const queueOf = (name: string, values: QueueValues): NodeAddress =>
+  values['broker-syntax'] ? { queue: name } : queueNamed(name);
 
 export interface Pass {
   onlyLooks: boolean;
@@ -55,11 +60,11 @@ export class DeadLetterQueue {
     const { subscription, from } = values;
     const selection = new Selection(values);
     const queue = from === undefined && name.endsWith(SUFFIX) ? name.slice(0, -SUFFIX.length) : name;
-    const origin = subscription === undefined ? { queue } : { topic: name, subscription };
+    const origin = subscription === undefined ? queueOf(queue, values) : { topic: name, subscription };
     return withBroker(values, { declare: false }, async (connection) => {
       const { dialect } = await connection.keeper.whenUp();
       const plan = await dialect.source(origin);
-      const address = from === undefined ? plan.deadLetters! : { queue: from };
+      const address = from === undefined ? plan.deadLetters! : queueOf(from, values);
       await work(new DeadLetterQueue(connection, origin, address, plan, selection, values));
     });
   }
