@@ -132,5 +132,6 @@ export function subscriptionPathOf({ topic, subscription }: TopicAddress): strin
   return subscription === undefined ? path : `${path}/subscriptions/${encodeURIComponent(subscription)}`;
 }
 
+export const isSubscriptionPath = (source: string): boolean => source.startsWith('/topics/');
 export const deadLetterQueueOf = (queue: string): string => `${queue}.dlq`;
 export const isDeadLetterQueue = (queue: string): boolean => queue.endsWith('.dlq');

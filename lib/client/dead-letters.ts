@@ -3,9 +3,10 @@ import { types } from 'node:util';
 import type { Message } from '../codec/message.js';
 import { tryReading } from '../codec/printable.js';
 import { ignore } from '../timing/waiting.js';
-import { describeAddress, toNodeAddress, type Address, type NodeAddress } from './address.js';
+import { describeAddress, isSubscriptionPath, toNodeAddress, type Address, type NodeAddress } from './address.js';
 import type { Connection } from './connection.js';
 import type { Dialect } from './dialects/dialect.js';
+import { deadLetterReasonOf } from './dead-letter-reason.js';
 import { ConfigurationError, RedriveIncompleteError, UnsupportedError } from './errors.js';
 import { copyOf, DeadLetterProperty, RAW_MESSAGE_TYPE } from './message-copies.js';
 import {
@@ -27,6 +28,8 @@ const REDRIVE_ANNOTATION = 'x-opt-redrive';
 const WITHOUT_REASON = Object.fromEntries(Object.values(DeadLetterProperty).map((key) => [key, undefined]));
 const CUT_SHORT = 'the broker hands out no more while so many are passed over. Redrive or drop some of those first';
 const WHY_LEFT = {
+  foreign:
+    'of a subscription that shares this queue. Redrive that subscription, or say where they go with the option to',
   oversized: 'above maxMessageSize. Raise that option on the client that redrives',
   unreadable: 'whose bytes are no AMQP message. The command dead-letters can show and drop them',
 };
@@ -141,6 +144,8 @@ export class Redrive {
     private readonly dialect: Dialect,
     readonly from: NodeAddress,
     readonly to: NodeAddress,
+    /** Unless the caller chose either end: what the dead letters of this source name it. */
+    private readonly ownSource: string | undefined,
   ) {}
 
   static async of(
@@ -152,7 +157,9 @@ export class Redrive {
     const plan = await dialect.source(address);
     const inlet = to === undefined ? await dialect.findInlet(address, plan) : toNodeAddress(to, 'The option to');
     const origin = from === undefined ? plan.deadLetters : toNodeAddress(from, 'The option from');
-    if (origin && inlet) return new Redrive(dialect, origin, inlet);
+    const isDefault = from === undefined && to === undefined;
+    const ownSource = isDefault ? (plan.recordedSource ?? plan.fields.source?.address) : undefined;
+    if (origin && inlet) return new Redrive(dialect, origin, inlet, ownSource);
     const fix = inlet
       ? 'Name their queue with the option from'
       : 'No address leads there alone: name one with the option to';
@@ -165,6 +172,7 @@ export class Redrive {
     if (!delivery.isCopyable) return 'oversized';
     const message = tryReading(() => delivery.message);
     if (!message || message.contentType === RAW_MESSAGE_TYPE) return 'unreadable';
+    if (this.isOfAnotherSubscription(message)) return 'foreign';
     return message.messageAnnotations?.[REDRIVE_ANNOTATION] === this.id ? 'failedAgain' : undefined;
   }
 
@@ -174,5 +182,13 @@ export class Redrive {
     // The round of the walk bounds what is under way.
     await sender.send(this.dialect.prepareCopy(copy), { ignoresBufferLimits: true });
     await delivery.accept();
+  }
+
+  /** A subscription's default dead-letter queue can have the name of a queue's. */
+  private isOfAnotherSubscription(message: Message): boolean {
+    const { source } = deadLetterReasonOf(message);
+    return (
+      this.ownSource !== undefined && source !== undefined && isSubscriptionPath(source) && source !== this.ownSource
+    );
   }
 }

@@ -47,3 +47,4 @@ export { deadLetterReasonOf, deadLetterTimeOf } from './dead-letter-reason.js';
 export { Redrive } from './dead-letters.js';
 export { DEAD_LETTER_TIME } from './message-copies.js';
 export { QueueWalk } from './queue-walk.js';
+export { isSharedSubscription } from './dialects/dialect.js';

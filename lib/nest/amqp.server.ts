@@ -21,6 +21,7 @@ import { Consumer, type ConsumerEvents } from './consuming/consumer.js';
 import { Handler } from './consuming/handler.js';
 import { noCounts, type PatternCounts } from './consuming/job.js';
 import { Route } from './consuming/route.js';
+import { refuseSharedQueues, sharedDeadLetterWarnings } from './consuming/shared-queues.js';
 import { watchInterval } from './consuming/stall-watch.js';
 import type { ProcessingHooks } from './consuming/wrappers.js';
 import { isContract } from './contracts/contract.js';
@@ -284,7 +285,9 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       await consumer.attach(connection);
       await checkBrokerSupport(consumer);
     });
+    refuseSharedQueues(this.consumers);
     for (const route of routes) this.logRoute(route);
+    for (const warning of sharedDeadLetterWarnings(this.consumers)) this.logger.warn(warning);
     if (this.draining) return;
     this.stopTicking = repeatEvery(watchInterval(this.runtime), () =>
       this.consumers.forEach((consumer) => consumer.onTick()),

@@ -25,8 +25,9 @@ async function redrive(
   values: QueueValues & { 'dry-run'?: boolean; to?: string },
 ): Promise<void> {
   const to = values.to === undefined ? undefined : queueOf(values.to, values);
-  const rules = await Redrive.of(queue.connection, queue.origin, { from: queue.address, to });
-  const left = { failedAgain: 0, unreadable: 0, oversized: 0 };
+  const from = values.from === undefined ? undefined : queue.address;
+  const rules = await Redrive.of(queue.connection, queue.origin, { from, to });
+  const left = { failedAgain: 0, unreadable: 0, oversized: 0, foreign: 0 };
   const skips = ({ delivery }: DeadLetter): boolean => {
     const obstacle = rules.obstacleTo(delivery);
     if (obstacle) left[obstacle]++;
@@ -58,6 +59,8 @@ async function redrive(
     },
   });
   if (left.failedAgain > 0) note(`${counted(left.failedAgain, 'message')} came back already. List them to see why.`);
+  if (left.foreign > 0)
+    note(`Left out: ${counted(left.foreign, 'dead letter')} of a subscription that shares the queue. See --to.`);
   const stayed = (count: number, why: string): string[] =>
     count > 0 ? [`${counted(count, 'dead letter')} stayed: ${why}`] : [];
   const problems = [

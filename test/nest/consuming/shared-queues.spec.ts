@@ -1,0 +1,47 @@
+import { expect, test } from '@jest/globals';
+import { MessageRejected } from '../../../lib/index.js';
+import { done, onEvent, startApp } from '../../support/app.js';
+import { startBroker } from '../../support/broker.js';
+import { OPENS, startStandIn } from '../../support/stand-in.js';
+
+const start = (url, a, b) => startApp(url, [onEvent('a', () => {}), onEvent('b', () => {})], { addresses: { a, b } });
+const billing = { topic: 'orders', subscription: 'billing' };
+
+test.each([
+  ['a subscription and the queue of its name', billing, { queue: 'orders.billing' }],
+  [
+    'two subscriptions that differ in where the dot is',
+    { topic: 'a.b', subscription: 'c' },
+    { topic: 'a', subscription: 'b.c' },
+  ],
+  ['a queue and its raw address', { queue: 'q' }, '/queues/q'],
+])('%s are refused at the start', async (_, a, b) => {
+  await expect(start((await startBroker()).url, a, b)).rejects.toThrow(/"a" .* and "b" .* are one queue on embedded/);
+});
+
+test('two subscriptions that Artemis knows by one name are refused', async () => {
+  const { url } = await startStandIn(OPENS.artemis);
+  const started = start(url, { topic: 'a.b', subscription: 'c' }, { topic: 'a', subscription: 'b.c' });
+  await expect(started).rejects.toThrow('one queue on artemis');
+});
+
+test('a subscription and a queue that Artemis keeps apart start, with a warning about their dead letters', async () => {
+  const { lines } = await start((await startStandIn(OPENS.artemis)).url, billing, { queue: 'orders.billing' });
+  expect(lines.items).toContainEqual(expect.stringMatching(/^warn: .*dead letters in queue "orders.billing.dlq"/));
+});
+
+test('two links on one queue start if each has its own selector', async () => {
+  const { url } = await startBroker();
+  const { server } = await start(url, { queue: 'q', selector: 'n = 1' }, { address: '/queues/q', selector: 'n = 2' });
+  expect(server.health().ready).toBe(true);
+});
+
+test("a queue's redrive leaves the dead letters of the unnamed subscription to the topic of its name", async () => {
+  const broker = await startBroker();
+  const handlers = ['news', 'orders'].map((pattern) => onEvent(pattern, () => Promise.reject(new MessageRejected())));
+  const { client, errors } = await startApp(broker.url, handlers, { addresses: { news: { topic: 'orders' } } });
+  for (const pattern of ['news', 'orders']) await done(client.emit(pattern, 1));
+  await broker.waitForMessages('orders.dlq', 2);
+  expect(await client.redriveDeadLetters('orders', { limit: 2 })).toBe(1);
+  expect(String((await errors.find(({ scope }) => scope === 'link')).error)).toContain('1 of a subscription');
+});
