@@ -12,6 +12,13 @@ export function identityOf(delivery: Delivery): string {
   return id.length > MAX_IDENTITY_LENGTH ? createHash('sha256').update(id).digest('base64') : id;
 }
 
+/** Tells apart also the messages that share an id, as far as their properties differ, which no broker may change. */
+export function fingerprintOf(delivery: Delivery): string {
+  const { subject, correlationId, creationTime, groupId, groupSequence } = tryReading(() => delivery.message) ?? {};
+  const properties = [identityOf(delivery), subject, idText(correlationId), creationTime, groupId, groupSequence];
+  return createHash('sha256').update(JSON.stringify(properties)).digest('base64');
+}
+
 /** A note for each of the latest messages that were given back. */
 export class ReturnNotes<Note> {
   private readonly notes = new Map<string, Note>();

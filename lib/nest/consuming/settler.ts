@@ -13,7 +13,7 @@ import { reportOn, type ConsumerLink } from './consumer-link.js';
 import { DeadLettering } from './dead-lettering.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
-import { identityOf, ReturnNotes } from './returning-messages.js';
+import { fingerprintOf, identityOf, ReturnNotes } from './returning-messages.js';
 import type { Route } from './route.js';
 import { ACCEPT, type Verdict } from './verdict.js';
 import { WaitingCopies } from './waiting-copies.js';
@@ -66,7 +66,7 @@ export class Settler {
 
   /** Dead-letters a streamed message that has come again for just that. Returns false for any other. */
   takeIfCondemned(job: Job): boolean {
-    const identity = identityOf(job.delivery);
+    const identity = fingerprintOf(job.delivery);
     const sentence = this.condemned.get(identity);
     if (!sentence) return false;
     const { route, reason } = sentence;
@@ -201,7 +201,7 @@ export class Settler {
     const mayComeAgain = job.delivery.isStreamed && hasId(job) && !this.returnedToBeCopied.has(job);
     const end = await this.waitingCopies.during(job, new DeadLettering(this.link, job, reason).run(mayComeAgain));
     if (end === 'again') {
-      this.condemned.set(identityOf(job.delivery), { route: job.route, reason, at: now() });
+      this.condemned.set(fingerprintOf(job.delivery), { route: job.route, reason, at: now() });
       return this.giveOutcome(job, RELEASED, 'released');
     }
     try {

@@ -97,3 +97,16 @@ test('a dead letter names its subscription, though the link has only the topic',
   const [{ message }] = await broker.messages.count(1);
   expect(message.applicationProperties['dead-letter-source']).toBe('/topics/t/subscriptions/s');
 });
+
+test('a streamed message is not dead-lettered in the place of another with its id', async () => {
+  const broker = await startStandIn(OPENS.artemis);
+  const handle = async (body) => {
+    if (String(await buffer(body)) === 'bad') throw new MessageRejected();
+  };
+  await startApp(broker.url, [onEvent('q', handle, AmqpConsumer({ stream: true }))]);
+  for (const [index, text] of ['bad', 'good', 'bad'].entries()) {
+    await broker.deliver('q', { messageId: 'm', correlationId: text, body: Buffer.from(text) });
+    await broker.outcomes.count(index + 1);
+  }
+  expect(broker.messages.items.map(({ message }) => String(message.body))).toEqual(['bad']);
+});
