@@ -39,6 +39,7 @@ export interface RequestContract<
   readonly '~types': { input: Input; output: Output; replyInput: ReplyInput; replyOutput: ReplyOutput };
 }
 
+/** What `defineEvent` or `defineRequest` gives. */
 export type Contract = EventContract | RequestContract;
 
 /** What a contract's handler gets, as in `PayloadOf<typeof OrderCreated>`. */
