@@ -107,7 +107,8 @@ export class Intake {
   private async read(job: Job): Promise<void> {
     const { subject } = job.essentials!;
     if (!this.needsPacket(job)) return this.admit(job, this.routeFor(job, subject));
-    const { pattern, data }: { pattern?: unknown; data?: unknown } = await this.readPacket(job);
+    const packet: { pattern?: unknown; data?: unknown } = await this.readPacket(job);
+    const { pattern, data } = packet;
     const route = this.routeFor(job, pattern === undefined || pattern === null ? subject : this.normalize(pattern));
     if (!route.flow.raw) job.keepPayload(data);
     this.admit(job, route);
