@@ -101,7 +101,8 @@ function concludeTooLate(attempt: Attempt, job: Job, failures: Invocation[]): vo
 
 /** The handler never ran, so this is no fault of the message and spends none of its attempts. */
 function beginAgain(link: HandlingLink, job: Job, { error }: Invocation): void {
-  if (error instanceof RequestExpiredError) return dropExpired(link, job, error);
+  if (tryReading(() => error instanceof RequestExpiredError))
+    return dropExpired(link, job, error as RequestExpiredError);
   const retryIn = backoff(job.falseStarts + 1, 100, 5000);
   reportOn(link, job, { error, scope: 'handler', action: link.isStopping ? 'release' : 'retry', retryIn });
   job.falseStarts++;
