@@ -3,6 +3,9 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { BLANK_STAMP } from './patterns.mjs';
 
+/** A broker keeps a silent connection's messages until its own timeout, which is a minute on a stock RabbitMQ. */
+const BROKER_NOTICES_AFTER = 8000;
+
 export async function startNetwork(brokerUrls) {
   const pairs = new Set();
   let stamps = 0;
@@ -17,6 +20,10 @@ export async function startNetwork(brokerUrls) {
   function relay(client, { hostname, port }) {
     const broker = connect({ host: hostname, port, noDelay: true });
     const pair = { isSilent: false, cut: () => [client, broker].forEach((socket) => socket.destroy()) };
+    pair.silence = () => {
+      pair.isSilent = true;
+      setTimeout(() => broker.destroy(), BROKER_NOTICES_AFTER).unref();
+    };
     pairs.add(pair);
     client.on('data', (bytes) => pair.isSilent || broker.write(bytes));
     broker.on('data', (bytes) => pair.isSilent || client.write(stamp(bytes)));
@@ -37,8 +44,8 @@ export async function startNetwork(brokerUrls) {
       (server, index) => Object.assign(new URL(brokerUrls[index]), { port: server.address().port }).href,
     ),
     cut,
-    /** Neither end hears any more from the other, not even that it has closed. */
-    blackHole: () => pairs.forEach((pair) => (pair.isSilent = true)),
+    /** Neither end hears any more from the other, not even that it has closed. The client has to notice by itself. */
+    blackHole: () => pairs.forEach((pair) => pair.silence()),
     stop() {
       cut();
       for (const server of servers) server.close();
