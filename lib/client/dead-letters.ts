@@ -149,10 +149,11 @@ export class Redrive {
   ) {}
 
   static async of(
-    { keeper }: Connection,
+    connection: Connection,
     address: NodeAddress,
     { from, to, signal }: RedriveOptions,
   ): Promise<Redrive> {
+    const { keeper } = connection;
     const { dialect } = await keeper.whenUp({ timeout: keeper.settings.operationTimeout, signal });
     const plan = await dialect.source(address);
     const inlet = to === undefined ? await dialect.findInlet(address, plan) : toNodeAddress(to, 'The option to');
