@@ -35,7 +35,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
     this.#job = job;
     this.#handling = handling;
     this.#batch = batch;
-    this.#runs = job.runs - job.falseStarts;
+    this.#runs = job.runs - job.excusedRuns;
   }
 
   /** @internal */

@@ -1,3 +1,4 @@
+import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from '@jest/globals';
 import { concatMap, delay, first, fromEvent, of } from 'rxjs';
 import {
@@ -10,6 +11,7 @@ import {
   Retry,
   TransactionError,
 } from '../../lib/index.js';
+import { defineDatabase } from '../../lib/database/index.js';
 import { all, createApp, done, onEvent, onRequest, startApp, startClient } from '../support/app.js';
 import { dataOf, json, put, startBroker, startProxy, take, takeAll } from '../support/broker.js';
 import { DRIVERS, eventually, startDatabase } from '../support/databases.js';
@@ -279,4 +281,38 @@ test('getTransaction in another mode says what is missing', async () => {
   const { errors } = await startApp(url, [onEvent('in', (_, context) => context.getTransaction())]);
   await put(url, 'in', withId('a'));
   expect((await errors.count(1))[0].error).toBeInstanceOf(TransactionError);
+});
+
+test.each([
+  ['took effect', true, 'paid', ['a']],
+  ['did not take effect', false, 'Internal server error', []],
+])('a streamed request whose unanswered commit %s is answered by its row', async (_, commits, answer, booked) => {
+  const [{ url }, db] = await Promise.all([startBroker(), startDatabase(DRIVERS[0])]);
+  const { database, book } = await db.connect();
+  const doomed = new Set();
+  const { adapter, settings } = database as any;
+  const lost = Object.assign(new Error('Connection terminated'), { code: 'ECONNRESET' });
+  async function transaction(work, options) {
+    let isDoomed = false;
+    await adapter.transaction(async (tx) => {
+      await work(tx);
+      isDoomed = doomed.delete(tx);
+      if (isDoomed && !commits) throw lost;
+    }, options);
+    if (isDoomed) throw lost;
+  }
+  const losing = defineDatabase(
+    { transaction, query: (...args) => adapter.query(...args) },
+    { table: settings.table, migrate: true },
+  );
+  async function handle(body, context) {
+    await book(context.getTransaction(), await buffer(body));
+    doomed.add(context.getTransaction());
+    return 'paid';
+  }
+  const { client } = await startApp(url, [onRequest('in', handle, ONCE, AmqpConsumer({ stream: true }))], {
+    database: losing,
+  });
+  const result = await done(client.send('in', Buffer.from('a'))).catch(({ message }) => message);
+  expect([result, await db.booked()]).toEqual([answer, booked]);
 });

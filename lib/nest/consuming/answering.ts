@@ -26,7 +26,7 @@ export function isAnsweredBy(route: Route, job: Job): boolean {
 export function isRefusalAnswered(routes: readonly Route[], job: Job, error: unknown): boolean {
   if (!job.essentials?.replyTo) return false;
   if (!isSharedWithOthers(routes[0], job)) return true;
-  if (tryReading(() => error instanceof UnknownSubjectError)) return false;
+  if (error instanceof UnknownSubjectError) return false;
   return (job.route ? [job.route] : routes).some(({ handlers }) => !handlers[0].isEvent);
 }
 

@@ -1,6 +1,5 @@
 import { TransactionInDoubtError } from '../../client/index.js';
 import { backoff } from '../../client/internal.js';
-import { tryReading } from '../../codec/printable.js';
 import { ignore } from '../../timing/waiting.js';
 import { INTERNAL_ERROR, isMeantForCaller } from '../errors/error-replies.js';
 import { MessageNotSettledError, RequestExpiredError } from '../errors/outcome.errors.js';
@@ -87,7 +86,7 @@ function concludeFailure(attempt: Attempt, job: Job): void {
     verdictSoFar: verdictSoFar === ACCEPT ? undefined : verdictSoFar,
   };
   if (verdict.inBroker) return link.settler.settle(job, verdict);
-  if (verdicts.includes(AWAIT_BREAKER)) job.falseStarts++;
+  if (verdicts.includes(AWAIT_BREAKER)) job.excusedRuns++;
   job.counts.retried++;
   job.backOff(verdict.delay);
 }
@@ -101,11 +100,10 @@ function concludeTooLate(attempt: Attempt, job: Job, failures: Invocation[]): vo
 
 /** The handler never ran, so this is no fault of the message and spends none of its attempts. */
 function beginAgain(link: HandlingLink, job: Job, { error }: Invocation): void {
-  if (tryReading(() => error instanceof RequestExpiredError))
-    return dropExpired(link, job, error as RequestExpiredError);
-  const retryIn = backoff(job.falseStarts + 1, 100, 5000);
+  if (error instanceof RequestExpiredError) return dropExpired(link, job, error);
+  const retryIn = backoff(job.excusedRuns + 1, 100, 5000);
   reportOn(link, job, { error, scope: 'handler', action: link.isStopping ? 'release' : 'retry', retryIn });
-  job.falseStarts++;
+  job.excusedRuns++;
   if (link.isStopping) link.settler.settle(job, RELEASE);
   else job.backOff(retryIn);
 }
@@ -122,7 +120,7 @@ function concludeWith(attempt: Attempt, job: Job, verdict: Verdict): void {
 }
 
 function scopeOf(error: unknown): 'handler' | 'settlement' {
-  return tryReading(() => error instanceof TransactionInDoubtError) ? 'settlement' : 'handler';
+  return error instanceof TransactionInDoubtError ? 'settlement' : 'handler';
 }
 
 function verdictOn(attempt: Attempt, job: Job, failure: Invocation): Verdict {

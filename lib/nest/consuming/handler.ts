@@ -41,7 +41,7 @@ export function holdsFor(predicate: (error: unknown) => unknown, error: unknown)
 /** Whether another attempt would fail in the same way. */
 function isPermanent(error: unknown): boolean {
   if (validationDetailsOf(error) !== undefined) return true;
-  return tryReading(() => error instanceof CallerGoneError || error instanceof RequestExpiredError) === true;
+  return error instanceof CallerGoneError || error instanceof RequestExpiredError;
 }
 
 /** How closely a matcher fits: 0 for a predicate, then by the steps from the error's class up to the matcher. */

@@ -106,9 +106,9 @@ export class Job {
   rowId: string | undefined = undefined;
   /** Whether it may have ended a process, so that it runs in no batch with others. Quarantine writes it. */
   isSuspect = false;
-  /** The attempts made in this process, and those that could not begin. */
+  /** The runs in this process, and those of them that spend no attempt: they could not begin, or met an outage. */
   runs = 0;
-  falseStarts = 0;
+  excusedRuns = 0;
   latestAttempt: Attempt | undefined = undefined;
   /** The answer of the latest attempt at a request. */
   reply: Reply | undefined = undefined;
@@ -196,7 +196,7 @@ export class Job {
   /** Has it come again as a new delivery would: for all its handlers, and with all its attempts. */
   comeAgain(delay: number): boolean {
     if (!this.backOff(delay)) return false;
-    this.runs = this.falseStarts = 0;
+    this.runs = this.excusedRuns = 0;
     this.unfinished = undefined;
     return true;
   }
@@ -271,7 +271,7 @@ export class Job {
 
   /** Which attempt its latest was, from 1. */
   get attemptNumber(): number {
-    return Math.max(1, this.runs - this.falseStarts) + this.earlierAttempts;
+    return Math.max(1, this.runs - this.excusedRuns) + this.earlierAttempts;
   }
 
   /** A copy of the message for hooks, instrumentation and key functions, or `undefined` if it cannot be decoded. */

@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { isDatabaseError } from '../../database/errors.js';
+import { isDatabaseError, type DatabaseError } from '../../database/errors.js';
 import type { Effects, Handled } from '../../database/message-store.js';
 import type { RowId } from '../../database/table/row-id.js';
 import { turns } from '../../timing/turns.js';
@@ -13,6 +13,8 @@ import type { Wrapper } from './wrappers.js';
 const MAX_FREE_FAULTS = 100;
 
 const faultsDuringHandler = new WeakMap<Job, number>();
+/** Unanswered commits of messages that are not to run again for free. They fail once their row is known to be missing. */
+const doubts = new WeakMap<Job, DatabaseError>();
 
 /** The mode `database`: runs the handler for the messages that have no row, and sends what their rows hold. */
 export const oncePerMessage: Wrapper = async (invocation, next) => {
@@ -21,6 +23,7 @@ export const oncePerMessage: Wrapper = async (invocation, next) => {
   let ran: readonly Job[] = [];
 
   const work = async (transaction: unknown, fresh: ReadonlySet<RowId>): Promise<Effects> => {
+    if (doubts.has(job)) throw doubts.get(job)!;
     // A batch may hold one message twice.
     const unseen = new Set(fresh);
     ran = batch.filter(({ rowId }) => unseen.delete(rowId!));
@@ -39,7 +42,7 @@ export const oncePerMessage: Wrapper = async (invocation, next) => {
   const rollback = rollbackSignalOf(invocation);
   try {
     const store = await link.runtime.database!.open();
-    const options = { signal: rollback, timeout: handler.consumer.timeout, faults: job.falseStarts };
+    const options = { signal: rollback, timeout: handler.consumer.timeout, faults: job.excusedRuns };
     handled = await store.handleOnce(
       batch.map(({ rowId }) => rowId!),
       work,
@@ -72,11 +75,18 @@ function rollbackSignalOf(invocation: Invocation): AbortSignal {
 function fail(invocation: Invocation, error: unknown, rollback: AbortSignal): void {
   const { job, state } = invocation;
   const isFault = isDatabaseError(error);
+  if (isFault && error === doubts.get(job)) {
+    doubts.delete(job);
+    return invocation.failWith(error);
+  }
   if (state === 'new' && (isFault || rollback.aborted)) return invocation.failToBegin(error);
-  // A streamed body has been read, and is had again only by another delivery.
-  if (!isFault || state === 'timed-out' || job.delivery.isStreamed) return invocation.failWith(error);
+  if (!isFault || state === 'timed-out') return invocation.failWith(error);
   const faults = (faultsDuringHandler.get(job) ?? 0) + 1;
   faultsDuringHandler.set(job, faults);
-  if (faults > MAX_FREE_FAULTS) invocation.failWith(error);
-  else invocation.failToBegin(error);
+  // A streamed body has been read, and is had again only by another delivery.
+  if (faults > MAX_FREE_FAULTS || job.delivery.isStreamed) {
+    if (error.fault !== 'unanswered') return invocation.failWith(error);
+    doubts.set(job, error);
+  }
+  invocation.failToBegin(error);
 }

@@ -66,7 +66,7 @@ function describeForCaller(error: unknown): object | undefined {
 
 /** The reply for a request that never reached a handler. A deserializer's own error is internal. */
 export function replyForUnreadable(error: unknown): object {
-  const isOurs = tryReading(() => error instanceof DecodeError || error instanceof UnknownSubjectError);
+  const isOurs = error instanceof DecodeError || error instanceof UnknownSubjectError;
   return isOurs ? { status: 'error', message: (error as Error).message } : INTERNAL_ERROR;
 }
 

@@ -2,7 +2,7 @@ import { expect, test } from '@jest/globals';
 import { BadRequestException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { Observable } from 'rxjs';
-import { AmqpConsumer, RejectOn, Retry } from '../../../lib/index.js';
+import { AmqpConsumer, AmqpError, CallerGoneError, MessageRejected, RejectOn, Retry } from '../../../lib/index.js';
 import { createApp, done, onEvent, onRequest, startApp } from '../../support/app.js';
 import { startBroker } from '../../support/broker.js';
 import { failureOf, Log } from '../../support/events.js';
@@ -96,4 +96,8 @@ test.each([
   await startApp(broker.url, [onEvent('p', handle), onEvent('p', handle)], { deadLetter: { queue: 'parked' } });
   await broker.deliver('p', Buffer.from('4242'));
   expect(new Set([...seen.items, String(broker.messages('parked')[0].data)])).toEqual(new Set(['4242']));
+});
+
+test('what cannot be looked at is no error of this package, and asking does not throw', () => {
+  expect([AmqpError, CallerGoneError, MessageRejected].filter((type) => revoked() instanceof type)).toEqual([]);
 });
