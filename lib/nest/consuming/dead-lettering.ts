@@ -42,13 +42,15 @@ export class DeadLettering {
     private readonly link: ConsumerLink,
     private readonly job: Job,
     private readonly reason: ErrorCondition | undefined,
+    /** How often a streamed message has come again to be copied. `undefined` if it would not be recognised. */
+    private readonly returns: number | undefined,
   ) {
     this.plan = link.receiver.sourcePlan!;
     this.policy = job.route?.deadLetterPolicy ?? toDeadLetterPolicy(link.runtime.options.deadLetter);
   }
 
   /** Throws if the message could only be dropped. */
-  async run(mayComeAgain: boolean): Promise<DeadLetterEnd> {
+  async run(): Promise<DeadLetterEnd> {
     const { plan, policy } = this;
     const { delivery } = this.job;
     if (policy === 'broker' || (policy === 'auto' && plan.keepsRejected === 'all')) return this.rejection;
@@ -57,9 +59,7 @@ export class DeadLettering {
     const route = policy === 'auto' ? ((await plan.operatorRoute?.(message).catch(ignore)) ?? undefined) : undefined;
     if (route === 'reject') return this.rejection;
     const address = policy === 'auto' ? plan.deadLetters : this.dialect.deadLetterAddress(policy);
-    return delivery.isCopyable && address
-      ? this.copyWhole(route, address)
-      : this.withoutBody(route, address, mayComeAgain);
+    return delivery.isCopyable && address ? this.copyWhole(route, address) : this.withoutBody(route, address);
   }
 
   private get dialect(): NonNullable<Receiver['physical']>['dialect'] {
@@ -112,34 +112,37 @@ export class DeadLettering {
       } catch (error) {
         const instead = this.policy === 'auto' && !job.delivery.isLost && (await this.keptByBroker());
         if (instead) return instead;
-        if (this.isTooLate) throw error;
-        // A long wait would outlast the end of an alarm.
-        const retryIn = backoff(this.dialect.blockage ? 1 : failures, FIRST_RETRY, 60_000);
-        reportOn(link, job, { error, scope: 'settlement', action: 'retry', retryIn });
-        await job.wait(retryIn);
-        if (this.isTooLate) throw error;
+        await this.waitAfter(error, failures);
       }
     }
   }
 
+  /** Throws the error if there is no time for another copy. */
+  private async waitAfter(error: unknown, failures: number): Promise<void> {
+    if (this.isTooLate) throw error;
+    // A long wait would outlast the end of an alarm.
+    const retryIn = backoff(this.dialect.blockage ? 1 : failures, FIRST_RETRY, 60_000);
+    reportOn(this.link, this.job, { error, scope: 'settlement', action: 'retry', retryIn });
+    await this.job.wait(retryIn);
+    if (this.isTooLate) throw error;
+  }
+
   /** A streamed body can be sent only once, so of an operator's routes only a queue is tried, which is known to exist. */
-  private async withoutBody(
-    route: NodeAddress | undefined,
-    address: NodeAddress | undefined,
-    mayComeAgain: boolean,
-  ): Promise<DeadLetterEnd> {
+  private async withoutBody(route: NodeAddress | undefined, address: NodeAddress | undefined): Promise<DeadLetterEnd> {
     const { delivery } = this.job;
     // Where the broker's own route is sure to keep it, that spares a streamed body the way there and back.
     const shortCut = this.policy === 'auto' && this.plan.holdsUnroutable && (await this.keptByBroker());
     if (shortCut) return shortCut;
     if (!address) return this.lastResort('it has no dead-letter queue. Set deadLetter to an address');
     if (delivery.streamed?.isUntouched) return this.copyStream(route && isQueue(route) ? route : address);
-    if (delivery.isStreamed && mayComeAgain && !this.plan.isLog) return 'again';
+    if (delivery.isStreamed && this.plan.isLog)
+      return this.lastResort('its body has been read, which a log does not deliver again. Handle it without stream');
+    if (this.returns === 0) return 'again';
     const fix = delivery.isStreamed ? 'Give it a message id' : 'Raise maxMessageSize';
     return this.lastResort(`its body is not at hand to copy. ${fix}, give the queue a dead-letter route`);
   }
 
-  /** It has one try, which is not spent on a broker that takes no message. */
+  /** A delivery has one try, which is not spent on a broker that takes no message. */
   private async copyStream(address: NodeAddress): Promise<DeadLetterEnd> {
     const { link, job } = this;
     while (this.dialect.blockage && !this.isTooLate) await job.wait(FIRST_RETRY);
@@ -147,8 +150,20 @@ export class DeadLettering {
     const sent = link.connection.senderTo(address).sendStreamAsItIs(this.copy, job.delivery.stream);
     return sent.catch(this.onCopyFailed).then(
       () => ACCEPT,
-      (cause: unknown) => this.lastResort(`its copy failed: ${reasonOf(cause)}. Mend that`, cause),
+      (cause: unknown) => this.afterFailedStream(cause),
     );
+  }
+
+  /** The next try takes another delivery, unless those are limited and the broker might drop it after the last. */
+  private async afterFailedStream(cause: unknown): Promise<DeadLetterEnd> {
+    const { isLog, countsReleases, deliveryLimit, holdsUnroutable } = this.plan;
+    const mayBeDropped = countsReleases && deliveryLimit !== undefined && !holdsUnroutable;
+    if (this.returns === undefined || isLog || mayBeDropped)
+      return this.lastResort(`its copy failed (${reasonOf(cause)}). Mend that`, cause);
+    const instead = await this.keptByBroker();
+    if (instead) return instead;
+    await this.waitAfter(cause, Math.max(1, this.returns));
+    return 'again';
   }
 
   private async lastResort(problem: string, cause?: unknown): Promise<DeadLetterEnd> {

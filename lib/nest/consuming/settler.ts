@@ -24,6 +24,7 @@ const SENTENCE_LASTS = 30_000;
 interface Sentence {
   route: Route | undefined;
   reason: ErrorCondition | undefined;
+  returns: number;
   at: number;
 }
 
@@ -36,7 +37,7 @@ export class Settler {
   private readonly reportedAsLost = new WeakSet<Job>();
   /** Streamed messages that were given back after their last attempt, for a body that can be copied. */
   private readonly condemned = new ReturnNotes<Sentence>();
-  private readonly returnedToBeCopied = new WeakSet<Job>();
+  private readonly returnsToBeCopied = new WeakMap<Job, number>();
 
   constructor(private readonly link: ConsumerLink) {
     this.waitingCopies = new WaitingCopies(link);
@@ -69,11 +70,11 @@ export class Settler {
     const identity = fingerprintOf(job.delivery);
     const sentence = this.condemned.get(identity);
     if (!sentence) return false;
-    const { route, reason } = sentence;
+    const { route, reason, returns } = sentence;
     this.condemned.delete(identity);
     // Another instance may have dead-lettered it meanwhile, and this be a redrive.
     if (now() - sentence.at > SENTENCE_LASTS) return false;
-    this.returnedToBeCopied.add(job);
+    this.returnsToBeCopied.set(job, returns);
     if (route) Object.assign(job, { route, pattern: route.pattern, counts: route.counts });
     this.settle(job, { action: 'dead-letter', reason });
     return true;
@@ -198,10 +199,10 @@ export class Settler {
   }
 
   private async deadLetter(job: Job, reason: ErrorCondition | undefined): Promise<void> {
-    const mayComeAgain = job.delivery.isStreamed && hasId(job) && !this.returnedToBeCopied.has(job);
-    const end = await this.waitingCopies.during(job, new DeadLettering(this.link, job, reason).run(mayComeAgain));
+    const returns = job.delivery.isStreamed && hasId(job) ? (this.returnsToBeCopied.get(job) ?? 0) : undefined;
+    const end = await this.waitingCopies.during(job, new DeadLettering(this.link, job, reason, returns).run());
     if (end === 'again') {
-      this.condemned.set(fingerprintOf(job.delivery), { route: job.route, reason, at: now() });
+      this.condemned.set(fingerprintOf(job.delivery), { route: job.route, reason, returns: returns! + 1, at: now() });
       return this.giveOutcome(job, RELEASED, 'released');
     }
     try {
