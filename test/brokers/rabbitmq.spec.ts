@@ -1,6 +1,6 @@
 import { expect, test } from '@jest/globals';
 import { AuthenticationError, connect } from '../../lib/client/index.js';
-import { AmqpRecord, MessageRejected, MessageTooLargeError } from '../../lib/index.js';
+import { AmqpConsumer, AmqpRecord, MessageRejected, MessageTooLargeError } from '../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../support/app.js';
 import {
   brokerUrl,
@@ -210,3 +210,20 @@ if (process.env.RABBITMQ_PORT) {
     await done(client.emit(unique('mine'), 1));
   }, 60_000);
 }
+
+test('a key keeps its order on a quorum queue when five cuts strike a pattern that takes few messages', async () => {
+  const [queue, proxy, handled] = [unique(), await startProxy(url), new Log()];
+  let isDown = true;
+  const handle = (n) => (isDown ? Promise.reject(new Error('down')) : handled.add(n));
+  const consumer = AmqpConsumer({ orderBy: () => 'k', prefetch: 8, breaker: { failures: 1, wait: 20, maxWait: 20 } });
+  const { client } = await startApp(url, []);
+  await Promise.all(range(12).map((n) => done(client.emit(queue, n))));
+  const options = { retry: { attempts: 1000, delay: 2, maxDelay: 20 } };
+  const { errors } = await startApp(proxy.url, [onEvent(queue, handle, consumer)], options);
+  for (let cuts = 0; cuts < 5; cuts++) {
+    await errors.count(errors.items.length + 5);
+    proxy.cut();
+  }
+  isDown = false;
+  expect(await handled.count(12)).toEqual(range(12));
+});

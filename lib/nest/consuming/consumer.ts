@@ -20,6 +20,7 @@ import { Intake, type Normalize } from './intake.js';
 import { noCounts, type Job, type JobOwner, type JobState } from './job.js';
 import { OpenJobs } from './open-jobs.js';
 import { Quarantine } from './quarantine.js';
+import { Retake } from './retake.js';
 import type { Route } from './route.js';
 import { Settler } from './settler.js';
 import { StallWatch } from './stall-watch.js';
@@ -51,6 +52,7 @@ export class Consumer implements HandlingLink, JobOwner {
   private readonly isOrdered: boolean;
   private readonly isRateLimited: boolean;
   private readonly quarantine: Quarantine;
+  private readonly retake: Retake | undefined;
   private readonly watch: StallWatch;
   private readonly unroutedCounts = noCounts();
   private phase: Phase = 'ready';
@@ -71,6 +73,7 @@ export class Consumer implements HandlingLink, JobOwner {
     this.isRateLimited = routes.some(({ rateLimit }) => rateLimit);
     this.intake = new Intake(this, routes, events.normalize);
     this.quarantine = new Quarantine(this, this.isOrdered);
+    this.retake = this.isOrdered ? new Retake() : undefined;
     this.watch = new StallWatch(this, routes, this.intake);
     for (const route of routes) route.link = this;
   }
@@ -95,7 +98,8 @@ export class Consumer implements HandlingLink, JobOwner {
     const wanted = this.isRateLimited
       ? this.routes.reduce((sum, route) => sum + route.demand, this.jobs.size)
       : Infinity;
-    this.receiver.resizeWindow(Math.min(this.window, wanted, this.quarantine.limit));
+    const window = Math.min(this.window, wanted, this.quarantine.limit);
+    this.receiver.resizeWindow(this.retake?.widen(window) ?? window);
   }
 
   stallOf(pattern: string): ConsumerStalledError | undefined {
@@ -201,6 +205,7 @@ export class Consumer implements HandlingLink, JobOwner {
     const job = this.jobs.open(delivery, this.routes[0].pattern, this.unroutedCounts);
     if (this.isStopping) this.putAside(job);
     else if (!delivery.isStreamed || !this.settler.takeIfCondemned(job)) this.quarantine.take(job);
+    if (this.retake?.endsWith(delivery)) this.resizeWindow();
   }
 
   /** The broker has taken one message back. One that still waits is not run, since another consumer may have it. */
@@ -226,10 +231,11 @@ export class Consumer implements HandlingLink, JobOwner {
 
   private onLinkLost(reason: unknown): void {
     const grace = this.lostLinkGrace;
-    this.intake.onLinkLost();
     this.quarantine.onLinkLost();
+    this.retake?.onLinkLost(this.jobs.all, this.receiver.sourcePlan);
     for (const job of this.jobs.all) if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(reason, grace);
     for (const attempt of this.attempts) attempt.onLinkLost(reason, grace);
+    for (const { scheduler } of this.routes) scheduler.keys.onLinkLost();
     this.prune();
     this.watch.look(false);
   }
@@ -250,6 +256,7 @@ export class Consumer implements HandlingLink, JobOwner {
 
   /** Forgets the jobs that have stopped waiting. Under a rate limit they had counted against the window. */
   private prune(): void {
+    this.intake.prune();
     for (const { scheduler } of this.routes) scheduler.prune();
     if (this.isRateLimited) this.resizeWindow();
   }

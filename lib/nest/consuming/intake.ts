@@ -51,16 +51,18 @@ export class Intake {
       const isSlowToRead = this.needsPacket(job) || (this.readsAtOnce && mayExpand(job));
       if (!isSlowToRead && this.reading.length === 0)
         return this.admit(job, this.routeFor(job, job.essentials.subject));
-      this.reading.push(job);
-      if (this.reading.length === 1) void this.readInTurn(this.reading);
+      this.readLater(job);
     } catch (error) {
       this.refuse(job, error);
     }
   }
 
-  /** The messages of a new link do not wait for a deserializer that hangs on one of the old. */
-  onLinkLost(): void {
+  /** The others do not wait for a deserializer that hangs on a message which has been given back or lost. */
+  prune(): void {
+    if (!this.beingRead || this.beingRead.state === 'received') return;
+    const jobs = this.reading.takeAll();
     this.reading = new Fifo();
+    for (const job of jobs) if (job.state === 'received') this.readLater(job);
   }
 
   /** Decodes the payload of a job that is about to run. Returns false if it is refused instead. */
@@ -90,6 +92,11 @@ export class Intake {
 
   private readPacket({ delivery, essentials, pattern }: Job): Promise<Packet> {
     return toRequestPacket(this.link.runtime, delivery.copyMessage(), essentials!.subject ?? pattern);
+  }
+
+  private readLater(job: Job): void {
+    this.reading.push(job);
+    if (this.reading.length === 1) void this.readInTurn(this.reading);
   }
 
   private async readInTurn(line: Fifo<Job>): Promise<void> {

@@ -5,6 +5,7 @@ import { identityOf } from './returning-messages.js';
 
 /** How long a key waits for a message that is to be tried again by being delivered again. */
 const RETURN_WITHIN = 5000;
+const LOOK_EVERY = 500;
 
 interface Line {
   /** The job whose turn it is. */
@@ -20,8 +21,12 @@ export class KeyOrder {
   waitingCount = 0;
   private readonly lines = new Map<unknown, Line>();
 
-  /** `onTurn` gets each job when its turn has come. */
-  constructor(private readonly onTurn: (job: Job) => void) {}
+  constructor(
+    /** Gets each job when its turn has come. */
+    private readonly onTurn: (job: Job) => void,
+    /** Whether the link asks the broker for nothing at present, so that what was given back cannot return. */
+    private readonly isHeldBack: () => boolean,
+  ) {}
 
   /** The jobs that others wait behind. */
   get blockers(): Job[] {
@@ -48,15 +53,23 @@ export class KeyOrder {
   leave(job: Job): void {
     const line = this.lines.get(job.key);
     if (line?.first !== job) return;
-    if (line.awaited && job.state === 'done')
-      line.awaited.timer ??= startTimer(RETURN_WITHIN, () => this.passOn(line)).unref();
-    else this.passOn(line);
+    if (!line.awaited || job.state !== 'done') this.passOn(line);
+    else if (!line.awaited.timer) this.passOnAfter(line, RETURN_WITHIN);
   }
 
   /** Keeps the turn of a job that is about to be given back, for when it comes again. */
   awaitReturnOf(job: Job): void {
     const line = this.lines.get(job.key);
     if (line?.first === job) line.awaited = { identity: identityOf(job.delivery), timer: undefined };
+  }
+
+  /** A new link gets all that was unsettled in its first order, so what was awaited may no longer be first. */
+  onLinkLost(): void {
+    for (const line of this.lines.values()) {
+      if (!line.awaited) continue;
+      this.giveTurnTo(line, line.first);
+      if (line.first.isFinished && !line.first.attempt) this.passOn(line);
+    }
   }
 
   /** Forgets the jobs that have stopped waiting. */
@@ -71,6 +84,12 @@ export class KeyOrder {
   private putBehind({ behind }: Line, job: Job): void {
     behind.push(job);
     this.waitingCount++;
+  }
+
+  private passOnAfter(line: Line, timeLeft: number): void {
+    if (timeLeft <= 0) return this.passOn(line);
+    const look = (): void => this.passOnAfter(line, this.isHeldBack() ? timeLeft : timeLeft - LOOK_EVERY);
+    line.awaited!.timer = startTimer(LOOK_EVERY, look).unref();
   }
 
   private passOn(line: Line): void {

@@ -1,9 +1,8 @@
-import type { Delivery } from '../../client/index.js';
 import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { Fifo } from '../../timing/fifo.js';
 import type { HandlingLink } from './consumer-link.js';
 import type { Job } from './job.js';
-import { identityOf } from './returning-messages.js';
+import { identityOf, lostDeliveriesOf } from './returning-messages.js';
 
 /** After this many lost deliveries a message is a suspect, unless the broker's limit calls for fewer. */
 const SUSPECT_FROM = 3;
@@ -106,13 +105,5 @@ export class Quarantine {
   private setLimit(limit: number): void {
     this.limit = limit;
     this.link.resizeWindow();
-  }
-}
-
-function lostDeliveriesOf(delivery: Delivery): number {
-  try {
-    return delivery.readHeader().deliveryCount ?? 0;
-  } catch {
-    return 0;
   }
 }

@@ -19,6 +19,15 @@ export function fingerprintOf(delivery: Delivery): string {
   return createHash('sha256').update(JSON.stringify(properties)).digest('base64');
 }
 
+/** How often the broker has counted a delivery of it as failed or lost. */
+export function lostDeliveriesOf(delivery: Delivery): number {
+  try {
+    return delivery.readHeader().deliveryCount ?? 0;
+  } catch {
+    return 0;
+  }
+}
+
 /** A note for each of the latest messages that were given back. */
 export class ReturnNotes<Note> {
   private readonly notes = new Map<string, Note>();
@@ -45,8 +54,7 @@ export class StreamAttempts {
 
   before(delivery: Delivery): number {
     if (!this.ofDelivery.has(delivery)) {
-      const countedByBroker = tryReading(() => delivery.readHeader().deliveryCount) ?? 0;
-      this.ofDelivery.set(delivery, Math.max(countedByBroker, this.made.get(identityOf(delivery)) ?? 0));
+      this.ofDelivery.set(delivery, Math.max(lostDeliveriesOf(delivery), this.made.get(identityOf(delivery)) ?? 0));
     }
     return this.ofDelivery.get(delivery)!;
   }

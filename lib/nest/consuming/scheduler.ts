@@ -23,7 +23,10 @@ export interface SchedulerOptions {
 export class Scheduler implements TurnTaker {
   isInLine = false;
   readonly attempts = new Roster<Attempt>();
-  readonly keys = new KeyOrder((job) => this.enqueue([job]));
+  readonly keys = new KeyOrder(
+    (job) => this.enqueue([job]),
+    () => this.isPaused || this.options.rateLimit?.room === 0,
+  );
   /** How many jobs could start, were there a place for them and their batch full. */
   readyCount = 0;
   private readonly ready = new Fifo<Job[]>();
