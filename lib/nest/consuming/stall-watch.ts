@@ -12,7 +12,7 @@ const LONGEST_INTERVAL = 500;
 const HOLDERS: Partial<Record<JobState, string>> = {
   received: 'a deserializer that has not returned',
   running: 'a handler that has not ended. Give it a limit with @AmqpConsumer({ timeout })',
-  committing: 'a commit, or a send after it, that has not ended',
+  committing: 'a commit, a rollback or a send after a commit that has not been answered',
   replying: 'a reply that the broker has not confirmed',
   held: 'a handler that has not settled its message',
   parked: 'a message that has not been settled',
@@ -46,53 +46,58 @@ export class StallWatch {
   /** Returns whether the link has stalled or recovered since the last look. One that is not taking messages has no stall. */
   look(isTaking: boolean): boolean {
     const jobs = this.link.jobs.all;
+    const attempts = this.routes.map(({ scheduler }) => scheduler.attempts.all);
     const before = this.stalls;
     this.time = now();
     for (const job of jobs) if (job.watchedSince !== undefined) job.leaveSlab();
-    for (const watched of [...jobs, ...this.routes.flatMap(({ scheduler }) => scheduler.attempts.all)]) {
-      watched.watchedSince = isTaking ? (watched.watchedSince ?? this.time) : this.time;
+    for (const group of [jobs, ...attempts]) {
+      for (const watched of group) watched.watchedSince = isTaking ? (watched.watchedSince ?? this.time) : this.time;
     }
     this.stalls = new Map();
-    for (const [pattern, problem] of isTaking ? this.findProblems(jobs) : []) {
-      if (!this.stalls.has(pattern)) this.stalls.set(pattern, before.get(pattern) ?? this.report(pattern, problem));
+    if (isTaking) {
+      const note = (pattern: string, problem: string | undefined): void => {
+        if (problem) this.stalls.set(pattern, before.get(pattern) ?? this.report(pattern, problem));
+      };
+      const holder = this.holderOfLink(jobs);
+      const ofLink = holder && `takes no more messages: it has been held up ${this.heldBy(holder)}`;
+      for (const [index, route] of this.routes.entries())
+        note(route.pattern, this.problemOf(route, attempts[index]) ?? ofLink);
+      if (holder && this.routes.length === 0) note(holder.pattern, ofLink);
     }
     return this.stalls.size > 0 !== before.size > 0;
   }
 
-  private *findProblems(jobs: Job[]): Generator<[pattern: string, problem: string]> {
+  private problemOf({ scheduler, concurrency, prefetch, identity }: Route, attempts: Attempt[]): string | undefined {
     const { stallTimeout } = this.link.runtime;
-    const heldBy = (job: Job): string => `for ${stallTimeout} ms by ${HOLDERS[job.attempt ? 'running' : job.state]}`;
-    for (const { pattern, scheduler, concurrency, prefetch, identity } of this.routes) {
-      const { attempts, keys } = scheduler;
-      if (attempts.size >= Math.min(concurrency, prefetch) && attempts.all.every(this.isOld)) {
-        const fix = 'Give them a limit with @AmqpConsumer({ timeout })';
-        yield [
-          pattern,
-          `takes no more messages: its ${attempts.size} running handlers have not ended in ${stallTimeout} ms. ${fix}`,
-        ];
-      }
-      if (identity && attempts.all.some(this.awaitsDatabase)) {
-        const causes = 'Handlers that hang may hold every connection, or another instance may hold the row';
-        yield [pattern, `has waited ${stallTimeout} ms to begin a database transaction. ${causes}`];
-      }
-      const blocker = keys.blockers.find(this.isStuck);
-      if (blocker) yield [pattern, `has messages that wait for their key, which has been held ${heldBy(blocker)}`];
+    if (attempts.some((attempt) => this.isOld(attempt) && isYetToBegin(attempt))) {
+      return identity
+        ? `has waited ${stallTimeout} ms to begin a database transaction. Handlers that hang may hold every connection, or another instance may hold the row`
+        : `has waited ${stallTimeout} ms to call a handler: its transaction, deserializer or instrumentation has not answered`;
     }
+    if (attempts.length >= Math.min(concurrency, prefetch) && attempts.every(this.isOld)) {
+      return attempts.some(isInHandler)
+        ? `takes no more messages: its ${attempts.length} running handlers have not ended in ${stallTimeout} ms. Give them a limit with @AmqpConsumer({ timeout })`
+        : `takes no more messages: it has been held up for ${stallTimeout} ms by ${HOLDERS.committing}`;
+    }
+    const blocker = scheduler.keys.blockers.find(this.isStuck);
+    return blocker && `has messages that wait for their key, which has been held ${this.heldBy(blocker)}`;
+  }
+
+  private holderOfLink(jobs: Job[]): Job | undefined {
     // With credit left the broker has nothing more to send, so only what waits here can be held up.
     const isFull = this.link.receiver.credit === 0 && !this.link.isThrottled && jobs.every(this.isOld);
-    const holder = jobs.find(
+    return jobs.find(
       (job) => this.isStuck(job) && (job.state === 'received' ? job === this.intake?.beingRead : isFull),
     );
-    if (!holder) return;
-    const patterns = this.routes.length > 0 ? this.routes.map(({ pattern }) => pattern) : [holder.pattern];
-    for (const pattern of patterns) yield [pattern, `takes no more messages: it has been held up ${heldBy(holder)}`];
+  }
+
+  private heldBy({ attempt, state }: Job): string {
+    const holder = attempt ? HOLDERS[isInHandler(attempt) ? 'running' : 'committing'] : HOLDERS[state];
+    return `for ${this.link.runtime.stallTimeout} ms by ${holder}`;
   }
 
   private readonly isOld = ({ watchedSince = Infinity }: Watched): boolean =>
     this.time - watchedSince >= this.link.runtime.stallTimeout;
-
-  private readonly awaitsDatabase = (attempt: Attempt): boolean =>
-    attempt.invocations[0].state === 'new' && attempt.jobs[0].state === 'running' && this.isOld(attempt);
 
   private readonly isStuck = (job: Job): boolean =>
     job.attempt ? this.isOld(job.attempt) : job.state in HOLDERS && this.isOld(job);
@@ -102,4 +107,12 @@ export class StallWatch {
     this.link.runtime.reporter.report({ error, scope: 'handler', action: 'hold', pattern });
     return error;
   }
+}
+
+function isInHandler({ invocations }: Attempt): boolean {
+  return invocations.some(({ state }) => state === 'running');
+}
+
+function isYetToBegin({ invocations, jobs }: Attempt): boolean {
+  return jobs[0].state === 'running' && invocations.some(({ state, failed }) => state === 'new' && !failed);
 }

@@ -1,12 +1,26 @@
 import { expect, test } from '@jest/globals';
 import { mergeMap, Observable } from 'rxjs';
-import { AmqpConsumer, ConsumerStalledError, ManualSettlement, Retry } from '../../../lib/index.js';
-import { done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
-import { json, put, startBroker } from '../../support/broker.js';
+import {
+  AmqpConsumer,
+  AmqpTransactional,
+  ConsumerStalledError,
+  defineEvent,
+  ManualSettlement,
+  Retry,
+} from '../../../lib/index.js';
+import { done, onContract, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
+import { json, put, startBroker, startProxy, take } from '../../support/broker.js';
 import { deferred, Log, range } from '../../support/events.js';
 
 const hang = () => new Promise(() => {});
 const QUICK = { stallTimeout: 20, shutdownTimeout: 10 };
+/** Passes all its values at once, when it has that many. */
+function schemaThatAwaits(count): any {
+  const values = new Log();
+  const validate = (value) => (values.add(value), values.count(count).then(() => ({ value })));
+  return { '~standard': { vendor: 'test', validate } };
+}
+
 const isStall = ({ error }) => error instanceof ConsumerStalledError;
 
 test.each([
@@ -135,7 +149,10 @@ test('a pipeline that accepts what it observes survives a lost connection', asyn
   expect([await fate, subscription.closed]).toEqual(['accepted', false]);
 });
 
-test('handlers that hold the event loop let it turn between them', async () => {
+test.each([
+  ['handlers', (handle) => onEvent('p', handle)],
+  ['handlers whose schemas answer together', (handle) => onContract(defineEvent('p', schemaThatAwaits(6)), handle)],
+])('%s that hold the event loop let it turn between them', async (_, on) => {
   const [broker, turnsSeen] = [await startBroker(), new Log()];
   await put(broker.url, 'p', ...range(6).map((n) => json(n)));
   let turnsOfLoop = 0;
@@ -144,8 +161,38 @@ test('handlers that hold the event loop let it turn between them', async () => {
     setImmediate(() => turnsOfLoop++);
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 15);
   };
-  await startApp(broker.url, [onEvent('p', handle)]);
+  await startApp(broker.url, [on(handle)]);
   expect(await turnsSeen.count(6)).toEqual(range(6));
+});
+
+test('a message that waits to begin is a stall, although there is room for others', async () => {
+  const broker = await startBroker();
+  await put(broker.url, 'p', json(1));
+  const instrumentation = { onProcess: hang, onSend: () => () => {} };
+  const { errors } = await startApp(broker.url, [onEvent('p', () => {})], { ...QUICK, instrumentation });
+  expect(((await errors.find(isStall)).error as Error).message).toContain('to call a handler');
+});
+
+test('a stall in a commit is not put down to the handlers', async () => {
+  const broker = await startBroker();
+  const proxy = await startProxy(broker.url);
+  await put(broker.url, 'p', json(1));
+  const handler = onEvent('p', () => proxy.blackHole(), AmqpTransactional(), AmqpConsumer({ concurrency: 1 }));
+  const { errors } = await startApp(proxy.url, [handler], { ...QUICK, stallTimeout: 300 });
+  expect(((await errors.find(isStall)).error as Error).message).toContain('by a commit');
+  proxy.cut();
+});
+
+test('a deserializer that hangs on a message which a pause has given back holds up no other', async () => {
+  const [broker, calls] = [await startBroker(), new Log()];
+  const deserialize = (data) => (calls.add(data), calls.items.length === 1 ? hang() : { data });
+  const { server } = await startApp(broker.url, [onEvent('p', () => {})], { deserializer: { deserialize } });
+  await put(broker.url, 'p', json(1));
+  await calls.count(1);
+  server.pause('p');
+  await take(broker.url, 'p');
+  server.resume('p');
+  expect(await broker.deliver('p', 2)).toBe('accepted');
 });
 
 test.each([

@@ -35,10 +35,10 @@ export function keyFunction(world) {
     flawOf(world, message) === 'key function throws' ? fail(world, message.messageId) : message.groupId;
 }
 
-function noteReport({ world, name }, { error, scope, action, pattern, message }) {
+function noteReport({ world, name }, { error, scope, action, pattern, message, retryIn }) {
   const id = message && (describe(message).id ?? message.messageId);
   const text = ['ConsumerStalledError', 'UnsupportedError'].includes(nameOf(error)) ? error.message : undefined;
-  world.note('reported', { error: nameOf(error), scope, action, pattern, id, instance: name, text });
+  world.note('reported', { error: nameOf(error), scope, action, pattern, id, instance: name, text, retryIn });
 }
 
 function deserializer(world) {

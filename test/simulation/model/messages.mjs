@@ -38,12 +38,11 @@ const deliveriesOf = (history, id) => history.deliveries.filter(({ message }) =>
 const isFinished = (history, id) =>
   isDeadLettered(history, id) || deliveriesOf(history, id).some((delivery) => isHandled(history, delivery));
 
-/** A streamed body cannot be copied, so where no dead-letter route is known it stays, and may hold up the rest. */
-export function isLeftUnsettled(history, { name, isStream, deadLetter }) {
-  const { hasRoute, options } = history.plan.way;
-  const knowsRoute = hasRoute && !(options?.deadLetter && deadLetter);
+/** Each copy of a streamed body takes a delivery. Where the broker gives no more, or limits them, it stays and is reported. */
+export function isLeftUnsettled(history, { name, isStream }) {
+  const { isLog, deliveryLimit } = history.plan.way;
   const holds = history.all('reported', { error: 'UnsupportedError', action: 'hold' });
-  return isStream && !knowsRoute && holds.some(({ id }) => history.message(id).pattern === name);
+  return isStream && Boolean(isLog || deliveryLimit) && holds.some(({ id }) => history.message(id).pattern === name);
 }
 
 export const MESSAGE_CHECKS = {
@@ -95,7 +94,8 @@ export const MESSAGE_CHECKS = {
       const own = runs.filter((run) => run.deliveries.length === 1 && mayHaveFailed(run));
       expect(own.length > 0, `${id} never failed by itself`);
       // A request may have begun to reply, and a streamed body's attempts are its deliveries.
-      if (isRequest || isStream || own.some(({ result }) => result === 'rejected')) continue;
+      const isFinal = ({ result, ended }) => result === 'rejected' || ended.thrown === 'BadRequestException';
+      if (isRequest || isStream || own.some(isFinal)) continue;
       // An attempt that a batch's schema has refused counts too.
       const refused = history.all('reported', { error: 'ContractError', scope: 'handler', id }).length;
       expect(runs.length + refused >= (retry?.attempts ?? DEFAULT_ATTEMPTS), `${id} had only ${runs.length} attempts`);

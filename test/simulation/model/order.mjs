@@ -17,7 +17,9 @@ function placeOf(history, delivery) {
 /** Whether the transport still has to wait for a run when another begins. */
 function isInTheWay(history, run, { began }) {
   const { stallTimeout } = history.plan.timeouts;
-  const givenUpAt = run.deliveries[0].link.lost.time + Math.min(stallTimeout, LONGEST_WAIT_FOR_A_LOST_HANDLER);
+  // When the application ends a link itself, the broker hears of it later.
+  const lostAt = run.deliveries[0].link.lost.time - history.plan.latency;
+  const givenUpAt = lostAt + Math.min(stallTimeout, LONGEST_WAIT_FOR_A_LOST_HANDLER);
   const isRunning = run.began.step < began.step && run.ended.step > began.step;
   return isRunning && run.began.instance === began.instance && began.time < Math.min(run.timesOutAt, givenUpAt);
 }

@@ -30,13 +30,14 @@ function* activeSpans(history, link) {
 
 /** The times at which anything moved on a link's queue, or was promised to. */
 function movesOn(history, link) {
+  const whileWaiting = ({ time, retryIn = 0 }) => [time, time + retryIn / 2, time + retryIn];
   const patterns = patternsOn(history, link);
   const runs = history.runs.filter(({ pattern }) => patterns.includes(pattern));
   const retries = history.all('reported', { action: 'retry' });
   return [
     ...runs.flatMap(({ began, ended, timesOutAt }) => [began.time, ended.time, timesOutAt]),
     ...deliveriesOn(history, link).flatMap(({ delivered, settled }) => [delivered.time, settled.time]),
-    ...retries.filter(({ pattern }) => patterns.includes(history.pattern(pattern))).map(({ time }) => time),
+    ...retries.filter(({ pattern }) => patterns.includes(history.pattern(pattern))).flatMap(whileWaiting),
   ];
 }
 
@@ -44,7 +45,9 @@ function movesOn(history, link) {
 function hasBacklog(history, link, time) {
   const delivered = deliveriesOn(history, link).filter(({ delivered }) => delivered.time <= time);
   const held = delivered.filter(({ settled }) => settled.time > time);
-  const window = patternsOn(history, link).reduce((sum, { prefetch }) => sum + prefetch, 0);
+  // A breaker has room for the failures that open it.
+  const roomOf = ({ prefetch, breaker }) => Math.max(prefetch, breaker?.failures ?? 0);
+  const window = patternsOn(history, link).reduce((sum, pattern) => sum + roomOf(pattern), 0);
   // A streamed body comes again only to be copied to the dead letters, and is reported as held if that fails.
   const isNotToRun = ({ id, flaw }) =>
     flaw || history.has('reported', { id, error: 'UnsupportedError', action: 'hold' });
@@ -105,7 +108,7 @@ export const STALL_CHECKS = {
   },
 
   'a stall is reported only when something has been held that long'(history, expect) {
-    for (const { time, step, pattern } of stallReports(history)) {
+    for (const { time, step, pattern, text } of stallReports(history)) {
       const { queue } = history.pattern(pattern);
       const { stallTimeout, operationTimeout } = history.plan.timeouts;
       const since = time - stallTimeout;
@@ -114,9 +117,10 @@ export const STALL_CHECKS = {
         delivered.time <= since &&
         Math.max(settled.time, ...runs.map(({ ended }) => ended.time)) >= time - SLACK;
       const isUnaware = history.has('frozen') || history.has('blocked');
-      // The broker has settled it, but its commit still waits for the answer.
-      const isUnanswered = (refused) => refused.time <= since && time <= refused.time + operationTimeout + SLACK;
-      const isCommitting = history.all('refused', { act: 'answer' }).some(isUnanswered);
+      // The broker has settled it, but its transaction still waits for the coordinator.
+      const isUnanswered = ({ act, time: at }) =>
+        ['answer', 'read'].includes(act) && at <= since + SLACK && time <= at + operationTimeout + SLACK;
+      const isCommitting = text.includes('a commit') && history.all('refused').some(isUnanswered);
       expect(isUnaware || isCommitting || history.deliveries.some(wasHeld), `the report of step ${step} has no cause`);
     }
   },
