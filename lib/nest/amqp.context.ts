@@ -12,7 +12,7 @@ export interface Handling {
   readonly signal: AbortSignal;
   readonly batch: readonly Job[] | undefined;
   noteError(error: unknown): void;
-  endIfTooLate?(): boolean;
+  awaitTurn?(): Promise<boolean>;
   /** While the handler runs in the mode `database`. */
   readonly database?: { transaction: unknown };
   /** Throws if the handler may not settle, or has done so before. */
@@ -44,8 +44,8 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   }
 
   /** @internal */
-  endIfTooLate(): boolean {
-    return this.#handling.endIfTooLate?.() ?? false;
+  async awaitTurn(): Promise<boolean> {
+    return (await this.#handling.awaitTurn?.()) ?? true;
   }
 
   /** Fires when the handler's timeout passes, its link is lost, its Observable's caller is gone, or shutdown stops waiting for it. */

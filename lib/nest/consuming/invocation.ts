@@ -3,6 +3,7 @@ import { MessageAlreadySettledError, TransactionError } from '../../client/index
 import { reasonOf } from '../../codec/printable.js';
 import { AsyncContext } from '../../timing/async-context.js';
 import { Expiring } from '../../timing/deadlines.js';
+import { turns } from '../../timing/turns.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import { INTERNAL_ERROR, replyFor } from '../errors/error-replies.js';
 import { CallerGoneError, HandlerTimeoutError } from '../errors/outcome.errors.js';
@@ -67,14 +68,14 @@ export class Invocation extends Expiring implements Handling {
 
   /** Calls the handler. `host` gives several handlers of one event one request scope. */
   start(data: unknown, host: object | undefined, listener: { onEnded(): void }): void {
-    const { callback, consumer, transactional } = this.handler;
+    const { callback, transactional } = this.handler;
     const call = callback as (...args: unknown[]) => Promise<unknown>;
     const { batch, database } = this;
     if (batch && database) data = (data as unknown[]).filter((_, index) => database.jobs.has(batch[index]));
     this.state = 'running';
     this.listener = listener;
     if ((transactional ?? this.abortReason) !== undefined && this.endIfTooLate()) return;
-    if (consumer.timeout !== undefined) this.link.connection.watchDeadline(this, consumer.timeout);
+    this.startTimeout();
     let result: Promise<unknown>;
     try {
       result = Promise.resolve(host ? call(host, data, this.context) : call(data, this.context));
@@ -89,16 +90,14 @@ export class Invocation extends Expiring implements Handling {
   }
 
   /**
-   * For a handler that had to wait, for its transaction, its payload or its schema. It is not called if its message has
-   * meanwhile made way for another attempt or delivery, or is a request that has expired.
+   * For a handler whose schema has answered, since those that answer together would hold the event loop together. The
+   * others' turns do not count towards its timeout. Resolves to whether it is still to be called.
    */
-  endIfTooLate(): boolean {
-    if (this.state !== 'running') return true;
-    const { job, reply } = this;
-    const reason = this.abortReason ?? (reply && job.route!.handlers.length === 1 ? expiryOf(job) : undefined);
-    if (reason === undefined) return false;
-    this.failToBegin(reason);
-    this.leave();
+  async awaitTurn(): Promise<boolean> {
+    this.cancelDeadline();
+    await turns.wait();
+    if (this.endIfTooLate()) return false;
+    this.startTimeout();
     return true;
   }
 
@@ -164,6 +163,25 @@ export class Invocation extends Expiring implements Handling {
   abort(reason: unknown): void {
     this.abortReason ??= reason;
     if (this.controller) this.ownContext!.runInAsyncScope(() => this.controller!.abort(this.abortReason));
+  }
+
+  private startTimeout(): void {
+    const { timeout } = this.handler.consumer;
+    if (timeout !== undefined) this.link.connection.watchDeadline(this, timeout);
+  }
+
+  /**
+   * For a handler that had to wait, for its transaction, its payload or its schema. It is not called if its message has
+   * meanwhile made way for another attempt or delivery, or is a request that has expired.
+   */
+  private endIfTooLate(): boolean {
+    if (this.state !== 'running') return true;
+    const { job, reply } = this;
+    const reason = this.abortReason ?? (reply && job.route!.handlers.length === 1 ? expiryOf(job) : undefined);
+    if (reason === undefined) return false;
+    this.failToBegin(reason);
+    this.leave();
+    return true;
   }
 
   private stopObservable(reason: unknown): void {

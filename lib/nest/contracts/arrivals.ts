@@ -1,6 +1,5 @@
 import { RpcException, type MessageHandler } from '@nestjs/microservices';
 import { throwError } from 'rxjs';
-import { turns } from '../../timing/turns.js';
 import type { AmqpContext } from '../amqp.context.js';
 import type { AmqpConsumerOptions } from '../decorators/consumer.decorators.js';
 import { replyFor } from '../errors/error-replies.js';
@@ -23,11 +22,7 @@ export function checkingArrivals(
     try {
       const checking = check(batch ? ([schema] as Schema) : schema, data, context.getPattern(), 'arrival');
       args[args.length - 2] = (isPending(checking) ? await checking : checking).value;
-      if (isPending(checking)) {
-        // Handlers whose checks end together would otherwise all run before the event loop's next turn.
-        await turns.wait();
-        if (context.endIfTooLate()) return undefined;
-      }
+      if (isPending(checking) && !(await context.awaitTurn())) return undefined;
     } catch (error) {
       if (!(error instanceof RpcException)) throw error;
       // Nest's own filter would make the answer, but the schema is outside its pipeline.

@@ -214,3 +214,13 @@ test.each([
   await app.close();
   expect(stream.closed).toBe(true);
 });
+
+test('the turns of others do not count towards the timeout of a handler that follows its schema', async () => {
+  const [broker, runs] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', json(0), json(1));
+  const handle = (n) =>
+    void (runs.add(n), runs.items.length === 1 && Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 600));
+  const handler = onContract(defineEvent('p', schemaThatAwaits(2)), handle, {}, AmqpConsumer({ timeout: 500 }));
+  const { errors } = await startApp(broker.url, [handler]);
+  expect([(await runs.count(2)).sort(), errors.items]).toEqual([[0, 1], []]);
+});
