@@ -110,7 +110,7 @@ export class Attachment<Link extends EngineLink> {
   /** Detaches and waits for the peer's answer, as long as allowed. It never rejects. */
   async close(options: WaitOptions, closed: boolean, condition?: ErrorCondition): Promise<void> {
     if (this.hasEnded) return;
-    const end = closed ? 'close' : 'detach';
+    const end = closed && !this.isDurable ? 'close' : 'detach';
     this.link[end](condition && sendableCondition(condition, this.physical.engine.connection.remote?.maxFrameSize));
     await finishesWithin(this.answered.promise, options);
     this.abandon(new ClosedError(`The link ${this.request.label} was closed`));
@@ -120,11 +120,15 @@ export class Attachment<Link extends EngineLink> {
   abandon(error: AmqpError): void {
     if (this.hasEnded) return;
     this.hasEnded = true;
-    // Only a closing detach deletes a durable subscription (AMQP 1.0, 2.6.6).
-    if (this.request.fields.source?.expiryPolicy === 'never') this.link.detach();
+    if (this.isDurable) this.link.detach();
     else this.link.close();
     this.link.finish({ scope: 'link', by: 'local' });
     this.end(error);
+  }
+
+  /** A closing detach would delete a durable subscription (AMQP 1.0, 2.6.6). */
+  private get isDurable(): boolean {
+    return this.request.fields.source?.expiryPolicy === 'never';
   }
 
   private onOpen(): void {

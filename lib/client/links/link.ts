@@ -79,7 +79,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
 
   /** Closes the link. A durable subscription is only detached, and stays. It never rejects. */
   close(options: CloseLinkOptions = {}): Promise<void> {
-    return (this.closing ??= this.shutDown(options, this.link?.local?.source?.expiryPolicy !== 'never'));
+    return (this.closing ??= this.shutDown(options, true));
   }
 
   /** Detaches the link without closing it, so that the broker keeps its terminus. It never rejects. */

@@ -60,3 +60,17 @@ test('hundreds of links fit few channels and handles', async () => {
   await Promise.all(senders.map((sender) => sender.send(json(1))));
   expect(broker.queues).toHaveLength(300);
 });
+
+test('a durable subscription that is closed while it attaches again is only detached', async () => {
+  const { connection, script } = await scripted({}, { offeredCapabilities: ['SHARED-SUBS'] });
+  const opening = connection.openReceiver({ topic: 't', subscription: 's' });
+  const { handle, channel } = await script.acceptLink();
+  const receiver = await opening;
+  script.send({ kind: 'detach', handle }, channel);
+  await script.expect('detach');
+  await script.expect('end');
+  await script.acceptSession();
+  await script.expect('attach');
+  void receiver.close();
+  expect((await script.expect('detach')).closed).toBeFalsy();
+});
