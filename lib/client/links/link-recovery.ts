@@ -1,4 +1,5 @@
 import { AmqpError } from '../../codec/errors.js';
+import { IllegalStateError } from '../../engine/errors.js';
 import { now } from '../../timing/clock.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { MAX_REDIRECTS, redirectTarget } from '../connecting/redirect.js';
@@ -42,6 +43,16 @@ export type RecoveryStep =
 
 const ATTACH: RecoveryStep = { action: 'attach' };
 
+function passesByItself(error: AmqpError): boolean {
+  return error instanceof TimeoutError || TRANSIENT_CONDITIONS.test(error.condition ?? '');
+}
+
+/** A session keeps its channel until the broker has answered its end. */
+function lacksChannelForNow(error: AmqpError, physical: PhysicalConnection | undefined): boolean {
+  if (!(error instanceof IllegalStateError) || !physical) return false;
+  return physical.engine.connection.sessions.some((session) => session.localState === 'closed');
+}
+
 /** Decides whether, when and where a sender or a receiver attaches again. */
 export class LinkRecovery {
   /** Where the next attach goes, if not to the link's own address. */
@@ -73,6 +84,7 @@ export class LinkRecovery {
     if (error instanceof LinkRedirectError && (followed?.count ?? 0) < MAX_REDIRECTS) {
       return this.follow(error, physical!.url, followed);
     }
+    if (lacksChannelForNow(error, physical)) return this.askPolicy(error, true);
     return attachment && this.isolateAfterSharedFailure(attachment) ? ATTACH : this.askPolicy(error);
   }
 
@@ -107,8 +119,7 @@ export class LinkRecovery {
     return !this.wasAttached && this.sharedSessionRetries++ < MAX_SHARED_SESSION_RETRIES;
   }
 
-  private askPolicy(error: AmqpError): RecoveryStep {
-    const isTransient = error instanceof TimeoutError || TRANSIENT_CONDITIONS.test(error.condition ?? '');
+  private askPolicy(error: AmqpError, isTransient = passesByItself(error)): RecoveryStep {
     const retryIn = this.schedule.next(error, this.wasAttached || isTransient);
     return retryIn === undefined ? { action: 'give-up', error } : { action: 'back-off', error, retryIn };
   }

@@ -74,3 +74,9 @@ test('a durable subscription that is closed while it attaches again is only deta
   void receiver.close();
   expect((await script.expect('detach')).closed).toBeFalsy();
 });
+
+test('a link waits for the channel of a session that is ending', async () => {
+  const connection = await open((await startBroker({ channelMax: 0 })).url);
+  await (await connection.openSender('first')).close();
+  expect((await connection.openSender('second')).state).toBe('open');
+});
