@@ -45,6 +45,20 @@ export function repeatEvery(interval: number, action: () => void): () => void {
   return () => clearTimeout(timer);
 }
 
+/** Like `repeatEvery` for work that takes time and never rejects: each interval begins when the last run has ended. */
+export function repeatAfter(interval: number, work: () => Promise<void>): () => void {
+  let timer: Timer | undefined;
+  let isStopped = false;
+  const wait = (): void => {
+    if (!isStopped) timer = startTimer(interval, () => void work().then(wait)).unref();
+  };
+  wait();
+  return () => {
+    isStopped = true;
+    clearTimeout(timer);
+  };
+}
+
 /** Runs an action once the event loop has looked at its sockets. */
 export function onNextTurn(action: () => void): void {
   inCleanContext(() => setImmediate(action));

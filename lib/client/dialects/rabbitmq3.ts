@@ -19,6 +19,7 @@ const topicPath = ({ exchange = DEFAULT_TOPIC_EXCHANGE, topic }: TopicAddress): 
 /** RabbitMQ 3 with the plugin rabbitmq_amqp1_0. */
 export class RabbitMq3Dialect extends Dialect {
   override readonly name = 'rabbitmq3';
+  private lastRecheck: Promise<void> = Promise.resolve();
 
   constructor(context: DialectContext) {
     super(context);
@@ -72,7 +73,7 @@ export class RabbitMq3Dialect extends Dialect {
     const deadLetters = { queue: deadLetterQueueOf(queue) };
     return {
       fields: this.sourceFields({ address }),
-      verify: () => this.requireQueue(address),
+      verify: () => this.recheckQueue(address),
       deadLetters,
       inlet: { queue },
     };
@@ -80,7 +81,7 @@ export class RabbitMq3Dialect extends Dialect {
 
   protected override async queueTarget({ queue }: QueueAddress): Promise<LinkPlan> {
     const address = await this.ensureQueue(queue);
-    return { fields: { target: { address } }, verify: () => this.requireQueue(address) };
+    return { fields: { target: { address } }, verify: () => this.recheckQueue(address) };
   }
 
   protected override topicSource(address: TopicAddress): SourcePlan {
@@ -108,12 +109,18 @@ export class RabbitMq3Dialect extends Dialect {
   protected override async rawTarget(address: string): Promise<LinkPlan> {
     if (!address.startsWith(EXISTING_QUEUE)) return { fields: { target: { address } } };
     await this.requireQueue(address);
-    return { fields: { target: { address } }, verify: () => this.requireQueue(address) };
+    return { fields: { target: { address } }, verify: () => this.recheckQueue(address) };
   }
 
   /** The plugin accepts and loses a send to a missing queue, and tells a consumer nothing. Only a new receiver fails. */
   private requireQueue(address: string): Promise<void> {
     return this.context.probe('receiver', { source: { address }, target: {} });
+  }
+
+  /** Probes run in turn. These join that line one by one, so that a new link never waits behind all open ones. */
+  private recheckQueue(address: string): Promise<void> {
+    const check = (): Promise<void> => this.requireQueue(address);
+    return (this.lastRecheck = this.lastRecheck.then(check, check));
   }
 
   private async ensureQueue(queue: string): Promise<string> {

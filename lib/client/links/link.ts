@@ -3,7 +3,7 @@ import type { AmqpError, ErrorCondition } from '../../codec/errors.js';
 import { reasonOf } from '../../codec/printable.js';
 import type { Attach } from '../../frames/performatives.js';
 import { inCleanContext } from '../../timing/async-context.js';
-import { onMicrotask, repeatEvery } from '../../timing/clock.js';
+import { onMicrotask, repeatAfter } from '../../timing/clock.js';
 import { bounded, budget, deferred, finishesWithin, sleep, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
@@ -12,7 +12,7 @@ import { Attachment, type AttachRequest, type EngineLink } from './attachment.js
 import type { BrokerTraits, LinkPlan } from './link-plan.js';
 import { LinkRecovery, RoutineDetach } from './link-recovery.js';
 
-/** How often a dialect's `verify` runs. */
+/** The time between two runs of a dialect's `verify`. */
 const VERIFY_INTERVAL = 5000;
 /** How long a link has to attach before a blocked broker is taken for the reason that it has not. */
 const BLOCKAGE_GRACE = 1000;
@@ -204,8 +204,8 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       if (physical.error) return physical.error;
       const attachment = (this.attachment = new Attachment(physical, this.requestFor(plan, redirect?.address)));
       await attachment.opened();
-      const verify = (): void => void plan.verify!().catch((error: AmqpError) => attachment.abandon(error));
-      if (plan.verify) stopVerifying = repeatEvery(VERIFY_INTERVAL, verify);
+      const verify = (): Promise<void> => plan.verify!().catch((error: AmqpError) => attachment.abandon(error));
+      if (plan.verify) stopVerifying = repeatAfter(VERIFY_INTERVAL, verify);
       return await attachment.ended;
     } catch (error) {
       return this.physical?.error && !redirect?.url ? this.physical.error : asAmqpError(error, reasonOf);
