@@ -11,6 +11,7 @@ import type { BrokerUrl } from '../options/broker-url.js';
 import { RetrySchedule } from '../options/error-policy.js';
 import type { BackgroundFailure, ConnectionState, Settings } from '../options/settings.js';
 import { isCertificateFault } from './byte-stream.js';
+import { callHarmlessly } from './listeners.js';
 import { PhysicalConnection, type DialectStarter } from './physical-connection.js';
 import { MAX_REDIRECTS, redirectTarget } from './redirect.js';
 
@@ -191,10 +192,6 @@ export class ConnectionKeeper<Dialect = unknown> {
 
   /** Calls a listener of the application, whose failure must not stop recovery. */
   notify<Event>(listener: ((event: Event) => void) | undefined, event: Event): void {
-    try {
-      listener?.(event);
-    } catch (error) {
-      process.emitWarning(`A listener of the AMQP connection threw: ${reasonOf(error)}`);
-    }
+    if (listener) callHarmlessly(listener, event, 'A listener');
   }
 }

@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { AmqpError } from '../../codec/errors.js';
-import { quoted, reasonOf } from '../../codec/printable.js';
+import { quoted } from '../../codec/printable.js';
 import type { Ending } from '../../engine/endpoint.js';
 import { Engine } from '../../engine/engine.js';
 import { AuthenticationError } from '../../engine/errors.js';
@@ -12,6 +12,7 @@ import type { Credentials } from '../options/credentials.js';
 import type { Settings } from '../options/settings.js';
 import { openByteStream, streamError } from './byte-stream.js';
 import { EngineDriver } from './engine-driver.js';
+import { callHarmlessly } from './listeners.js';
 import { credentialsFor, mechanismsFor } from './login.js';
 
 /** A write costs as much as several messages, and an accept delays nobody unless credit goes with it. */
@@ -30,13 +31,7 @@ function silentRefusal(url: BrokerUrl, cause: AmqpError): AmqpError {
 
 /** A trace function that throws would fail the frame that it was to show. */
 function harmless(trace: (line: string) => void): (line: string) => void {
-  return (line) => {
-    try {
-      trace(line);
-    } catch (error) {
-      process.emitWarning(`The trace function of the AMQP connection threw: ${reasonOf(error)}`);
-    }
-  };
+  return (line) => callHarmlessly(trace, line, 'The trace function');
 }
 
 /** Chooses the dialect for a connection that has just opened, and lets it prepare. */

@@ -84,3 +84,13 @@ test('a redirect goes to another host only when allowed, and never from TLS to p
   );
   expect(() => target({ 'network-host': 'a.test/@x' }, { allowRedirects: true })).toThrow('no valid host');
 });
+
+test.each(['onError', 'onStateChange', 'trace'])('an async %s that rejects is only warned of', async (option) => {
+  const warnings = new Log();
+  const spy = jest.spyOn(process, 'emitWarning').mockImplementation(warnings.add);
+  later(() => spy.mockRestore());
+  const broker = await startBroker();
+  await open(broker.url, { [option]: () => Promise.reject(new Error('the log is down')) });
+  broker.disconnectAll();
+  expect((await warnings.count(1))[0]).toContain('the log is down');
+});
