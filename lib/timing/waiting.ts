@@ -1,4 +1,5 @@
 import { MAX_DELAY, now, startTimer, stopTimer } from './clock.js';
+import { onAbort } from './signals.js';
 
 /** Bounds a wait. */
 export interface WaitOptions {
@@ -31,15 +32,15 @@ export function bounded<Value>(
   timeoutError: (timeout: number) => unknown,
 ): Promise<Value> {
   const { promise, resolve, reject } = deferred<Value>();
-  const onAbort = (): void => reject(signal!.reason);
+  const abort = (): void => reject(signal!.reason);
   const onTimeout = (): void => reject(timeoutError(timeout));
   const timer = timeout <= MAX_DELAY ? startTimer(timeout, onTimeout) : undefined;
-  if (signal?.aborted) onAbort();
-  signal?.addEventListener('abort', onAbort);
+  if (signal?.aborted) abort();
+  const stopListening = signal && onAbort(signal, abort);
   work.then(resolve, reject);
   return promise.finally(() => {
     stopTimer(timer);
-    signal?.removeEventListener('abort', onAbort);
+    stopListening?.();
   });
 }
 

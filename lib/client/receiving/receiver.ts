@@ -4,6 +4,7 @@ import { IllegalStateError } from '../../engine/errors.js';
 import type { ReceiverLink } from '../../engine/receiver-link.js';
 import type { Outcome, ReceiverSettleMode, SenderSettleMode, Source } from '../../frames/performatives.js';
 import { startTimer, stopTimer } from '../../timing/clock.js';
+import { onAbort } from '../../timing/signals.js';
 import { bounded, deferred, ignore, type Deferred, type WaitOptions } from '../../timing/waiting.js';
 import { describeAddress, type NodeAddress } from '../address.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
@@ -109,11 +110,11 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
       else waiter.resolve(undefined);
     };
     const timer = timeout === Infinity ? undefined : startTimer(timeout, leave);
-    signal?.addEventListener('abort', leave);
+    const stopListening = signal && onAbort(signal, leave);
     this.buffer.wait(waiter);
     return waiter.promise.finally(() => {
       stopTimer(timer);
-      signal?.removeEventListener('abort', leave);
+      stopListening?.();
     });
   }
 

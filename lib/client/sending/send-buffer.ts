@@ -6,6 +6,7 @@ import type { DeliveryState } from '../../frames/performatives.js';
 import { onMicrotask, startTimer } from '../../timing/clock.js';
 import type { Deadlines } from '../../timing/deadlines.js';
 import { Fifo } from '../../timing/fifo.js';
+import { onAbort } from '../../timing/signals.js';
 import { deferred, type Deferred } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
@@ -169,10 +170,7 @@ export class SendBuffer implements SendOwner {
     const { signal, transaction } = send.options!;
     signal?.throwIfAborted();
     transaction?.beginSend(this.owner.keeper);
-    if (!signal) return;
-    const onAbort = (): void => this.finish(send, signal.reason);
-    signal.addEventListener('abort', onAbort);
-    send.cleanUp = () => signal.removeEventListener('abort', onAbort);
+    if (signal) send.cleanUp = onAbort(signal, () => this.finish(send, signal.reason));
   }
 
   private release(send: PendingSend, error: unknown): void {

@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { getEventListeners, once } from 'node:events';
 import { PassThrough, Readable } from 'node:stream';
 import { expect } from '@jest/globals';
 import { MessageTooLargeError, SendBufferFullError, SendError, TimeoutError } from '../../../lib/client/index.js';
@@ -167,4 +167,14 @@ test('a link closes although its error has info that cannot be written', async (
     { condition: 'shop:closed' },
     undefined,
   ]);
+});
+
+test('sends that share a signal put one listener on it, and leave none', async () => {
+  const { sender } = await scriptedSender({}, {}, 0);
+  const abort = new AbortController();
+  const failures = range(20).map((n) => failureOf(sender.send(json(n), { signal: abort.signal })));
+  expect(getEventListeners(abort.signal, 'abort')).toHaveLength(1);
+  abort.abort('enough');
+  expect(new Set(await Promise.all(failures))).toEqual(new Set(['enough']));
+  expect(getEventListeners(abort.signal, 'abort')).toEqual([]);
 });
