@@ -5,7 +5,7 @@ import { AuthenticationError } from '../../engine/errors.js';
 import { PROTOCOL_MISMATCH } from '../../frames/protocol-header.js';
 import { inCleanContext } from '../../timing/async-context.js';
 import { now } from '../../timing/clock.js';
-import { bounded, deferred, sleep, type WaitOptions } from '../../timing/waiting.js';
+import { bounded, deferred, sleep, type Deferred, type WaitOptions } from '../../timing/waiting.js';
 import { asAmqpError, ClosedError, ConfigurationError, ConnectionRedirectError, waitingFor } from '../errors.js';
 import type { BrokerUrl } from '../options/broker-url.js';
 import { RetrySchedule } from '../options/error-policy.js';
@@ -37,7 +37,8 @@ export class ConnectionKeeper<Dialect = unknown> {
   /** The connection that is up, or the last one that was. */
   latest: PhysicalConnection<Dialect> | undefined = undefined;
   private idTakenSince: number | undefined = undefined;
-  private nextConnection = deferred<PhysicalConnection<Dialect>>();
+  /** Each has a promise of its own. One for all would keep every wait that has timed out, until the outage ends. */
+  private readonly waiters = new Set<Deferred<PhysicalConnection<Dialect>>>();
   /** Called when it has ended for good. A signal would search all its listeners for each that is added. */
   readonly endListeners = new Set<() => void>();
   private readonly stopping = new AbortController();
@@ -50,6 +51,7 @@ export class ConnectionKeeper<Dialect = unknown> {
     setMaxListeners(0, this.stopping.signal);
     this.signal.addEventListener('abort', () => {
       for (const listener of this.endListeners) listener();
+      for (const waiter of this.waiters) waiter.reject(this.signal.reason);
     });
     void inCleanContext(() => this.run());
   }
@@ -71,14 +73,11 @@ export class ConnectionKeeper<Dialect = unknown> {
   async whenUp(options: WaitOptions = {}): Promise<PhysicalConnection<Dialect>> {
     options.signal?.throwIfAborted();
     this.signal.throwIfAborted();
-    return (
-      this.physical ??
-      bounded(
-        this.nextConnection.promise,
-        options,
-        waitingFor('a connection to the broker', () => this.error),
-      )
-    );
+    if (this.physical) return this.physical;
+    const waiter = deferred<PhysicalConnection<Dialect>>();
+    const what = waitingFor('a connection to the broker', () => this.error);
+    this.waiters.add(waiter);
+    return bounded(waiter.promise, options, what).finally(() => this.waiters.delete(waiter));
   }
 
   report(event: BackgroundFailure): void {
@@ -91,9 +90,7 @@ export class ConnectionKeeper<Dialect = unknown> {
 
   async stop(options: WaitOptions): Promise<void> {
     if (this.signal.aborted) return;
-    const error = new ClosedError('The connection was closed');
-    this.stopping.abort(error);
-    this.nextConnection.reject(error);
+    this.stopping.abort(new ClosedError('The connection was closed'));
     await this.physical?.close(options);
     this.finish('closed', undefined);
   }
@@ -161,8 +158,7 @@ export class ConnectionKeeper<Dialect = unknown> {
     schedule.succeeded();
     this.latest = physical;
     this.error = undefined;
-    this.nextConnection.resolve(physical);
-    this.nextConnection = deferred();
+    for (const waiter of this.waiters) waiter.resolve(physical);
     this.setState('connected');
     const error = await physical.ended;
     if (this.signal.aborted) return error;
@@ -173,7 +169,6 @@ export class ConnectionKeeper<Dialect = unknown> {
 
   private giveUp(error: AmqpError, wasUp: boolean): void {
     this.stopping.abort(error);
-    this.nextConnection.reject(error);
     // Before the first connection the error has a caller: whoever waits for it.
     if (wasUp) this.report({ error, scope: 'connection', retryIn: undefined, isFinal: true });
     this.finish('failed', error);

@@ -3,9 +3,10 @@ import { parseBrokerUrl } from '../../../lib/client/options/broker-url.js';
 import { ConnectionClosedError, ConnectionRedirectError } from '../../../lib/client/index.js';
 import { resolveOptions } from '../../../lib/client/connection-options.js';
 import { redirectTarget } from '../../../lib/client/connecting/redirect.js';
-import { open, scripted, startBroker, startPeer } from '../../support/broker.js';
+import { open, scripted, startBroker, startPeer, startProxy } from '../../support/broker.js';
 import { later } from '../../support/cleanup.js';
 import { failureOf, Log } from '../../support/events.js';
+import { isCollected } from '../../support/garbage.js';
 
 test('a connection that the policy gives up on ends its receivers with the error', async () => {
   const { connection, script } = await scripted({ errorPolicy: { maxRetries: 0 } });
@@ -93,4 +94,14 @@ test.each(['onError', 'onStateChange', 'trace'])('an async %s that rejects is on
   await open(broker.url, { [option]: () => Promise.reject(new Error('the log is down')) });
   broker.disconnectAll();
   expect((await warnings.count(1))[0]).toContain('the log is down');
+});
+
+test('a wait that has timed out during an outage is not kept until its end', async () => {
+  const [proxy, errors] = [await startProxy((await startBroker()).url), new Log()];
+  const connection = await open(proxy.url, { onError: errors.add });
+  proxy.isRefusing = true;
+  proxy.cut();
+  await errors.count(1);
+  const error = await failureOf(connection.beginTransaction({ timeout: 1 })).then((value) => new WeakRef(value));
+  expect(await isCollected(error)).toBe(true);
 });
