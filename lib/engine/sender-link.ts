@@ -16,6 +16,8 @@ const STATE_OVERHEAD = 64;
 export interface SenderHandler extends EndpointHandler {
   /** The link can take a message, or the next part of one. While draining, credit left after this call is given back. */
   onSendable?(): void;
+  /** @internal The last frame of a delivery has gone out, after it had to wait for room. */
+  onWritten?(): void;
   /** The peer changed the state of a delivery, or settled it. */
   onUpdate?(delivery: OutgoingDelivery): void;
 }
@@ -131,7 +133,9 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
 
   /** @internal */
   wake(): void {
+    const { unfinished } = this;
     this.continueDelivery();
+    if (unfinished && !this.unfinished) this.handler.onWritten?.();
     if (this.isSendable || this.wantsMore) this.handler.onSendable?.();
     if (this.isDraining && this.isSendable) {
       this.deliveryCount = serialAdd(this.deliveryCount, this.credit);

@@ -38,6 +38,8 @@ export class SendBuffer implements SendOwner {
   /** A suspect that is in flight alone, so that another fault of the link is known to be its doing. */
   private loneSuspect: PendingSend | undefined = undefined;
   private streaming: StreamedSend | undefined = undefined;
+  /** A settled send whose last frames wait for room. It gets no outcome, and is done when they have gone. */
+  private settledTail: PendingSend | undefined = undefined;
   private readonly pinnedMemory: PinnedMemory;
   private emptied: Deferred<void> | undefined = undefined;
 
@@ -81,6 +83,7 @@ export class SendBuffer implements SendOwner {
     this.physical = physical;
     this.sizeLimit = sizeLimitOf(link.remote);
     link.handler.onSendable = () => this.pump();
+    link.handler.onWritten = () => this.onWritten();
     link.handler.onUpdate = (delivery) => this.onUpdate(delivery);
     this.pump();
   }
@@ -89,14 +92,15 @@ export class SendBuffer implements SendOwner {
   detach(error: AmqpError, link: SenderLink): void {
     const isLinkFault = error instanceof LinkError && error.condition !== undefined;
     const unconfirmed = link.abandoned.map((delivery) => delivery.context as PendingSend);
-    if (this.streaming && !unconfirmed.includes(this.streaming)) unconfirmed.push(this.streaming);
+    const { streaming, settledTail } = this;
+    for (const send of [streaming, settledTail]) if (send && !unconfirmed.includes(send)) unconfirmed.push(send);
     const culprit = isLinkFault ? this.loneSuspect : undefined;
     this.link = this.loneSuspect = undefined;
     this.inFlight = 0;
     for (const send of unconfirmed) {
       send.isInFlight = false;
       send.isSuspect ||= isLinkFault;
-      if (send !== culprit && send.isRepeatable) continue;
+      if (send !== culprit && send !== settledTail && send.isRepeatable) continue;
       const problem =
         send === culprit ? 'twice made the broker end the link' : 'cannot be sent again after its link ended';
       const { condition, description, info } = error;
@@ -149,6 +153,13 @@ export class SendBuffer implements SendOwner {
     }
   }
 
+  /** Ends a settled send, but not while a close could still cut off its last frames. */
+  finishOnceWritten(send: PendingSend, delivery: OutgoingDelivery): void {
+    if (send.isDone || !delivery.link.isSending(delivery)) return this.finish(send);
+    send.isInFlight = true;
+    this.settledTail = send;
+  }
+
   pump(): void {
     this.streaming?.wake();
     for (let send = this.waiting.peek(); send; send = this.waiting.peek()) {
@@ -179,6 +190,7 @@ export class SendBuffer implements SendOwner {
     this.backingOff.delete(send);
     if (send instanceof StreamedSend) send.stop();
     if (send === this.streaming) this.streaming = undefined;
+    if (send === this.settledTail) this.settledTail = undefined;
     if (send === this.loneSuspect) this.loneSuspect = undefined;
     // This also drops finished sends from the front of the queue, so that a long outage does not pile them up.
     onMicrotask(() => this.pump());
@@ -195,7 +207,7 @@ export class SendBuffer implements SendOwner {
     }
     const isStream = send instanceof StreamedSend;
     if (isStream) this.streaming = send;
-    if (delivery.settled) return isStream ? undefined : this.finish(send);
+    if (delivery.settled) return isStream ? undefined : this.finishOnceWritten(send, delivery);
     delivery.context = send;
     send.isInFlight = true;
     this.inFlight++;
@@ -205,6 +217,14 @@ export class SendBuffer implements SendOwner {
   private transferOptions(send: PendingSend): TransferOptions {
     const { settled, tag, messageFormat, transaction } = send.options!;
     return { settled, tag, messageFormat, state: transaction?.stateOn(this.physical!, this.link!) };
+  }
+
+  private onWritten(): void {
+    const send = this.settledTail;
+    if (!send) return;
+    this.settledTail = undefined;
+    send.isInFlight = false;
+    this.finish(send);
   }
 
   private onUpdate(delivery: OutgoingDelivery): void {

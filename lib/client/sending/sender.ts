@@ -260,7 +260,7 @@ export class Sender extends Link<SenderLink> {
       },
       wholeBodyLimit: () => (this.physical!.dialect.features.keepsOneDataSection ? settings.maxMessageSize : undefined),
       onProgress: () => this.buffer.renewDeadline(send),
-      onWritten: () => (isSettled ? this.buffer.finish(send) : this.buffer.pump()),
+      onWritten: (delivery) => (isSettled ? this.buffer.finishOnceWritten(send, delivery) : this.buffer.pump()),
       onError: (error) => this.buffer.finish(send, error ?? new EncodeError('The body stream failed')),
     });
     return send;

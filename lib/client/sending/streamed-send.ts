@@ -21,7 +21,7 @@ export interface StreamHooks {
   wholeBodyLimit(): number | undefined;
   onProgress(): void;
   /** The last frame is with the link. */
-  onWritten(): void;
+  onWritten(delivery: OutgoingDelivery): void;
   onError(error: unknown): void;
 }
 
@@ -65,7 +65,7 @@ export class StreamedSend extends PendingSend {
     this.hasBegun = true;
     this.link = link;
     const delivery = link.send(this.payload!, { ...options, more: true });
-    this.context.runInAsyncScope(() => this.pump(link)).catch((error: unknown) => this.hooks.onError(error));
+    this.context.runInAsyncScope(() => this.pump(delivery)).catch((error: unknown) => this.hooks.onError(error));
     return delivery;
   }
 
@@ -96,7 +96,8 @@ export class StreamedSend extends PendingSend {
     return Buffer.concat(chunks);
   }
 
-  private async pump(link: SenderLink): Promise<void> {
+  private async pump(delivery: OutgoingDelivery): Promise<void> {
+    const { link } = delivery;
     const limit = sizeLimitOf(link.remote);
     let size = this.size;
     const write = async (bytes: Buffer, more: boolean): Promise<void> => {
@@ -119,6 +120,6 @@ export class StreamedSend extends PendingSend {
     const rest = size === this.size ? [dataSectionPrefix(whole?.length ?? 0), ...(whole ? [whole] : [])] : [];
     await write(Buffer.concat([...rest, this.hooks.footer()]), false);
     this.link = undefined;
-    this.hooks.onWritten();
+    this.hooks.onWritten(delivery);
   }
 }
