@@ -60,7 +60,7 @@ export class PendingSend extends Expiring {
     private readonly owner: SendOwner,
     public payload: Buffer | undefined,
     /** The message, where the dialect has to check it. */
-    readonly message: Message | undefined,
+    public message: Message | undefined,
     readonly observer: SendObserver,
     readonly options: SendOptions | undefined,
   ) {

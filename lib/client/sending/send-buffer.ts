@@ -139,7 +139,7 @@ export class SendBuffer implements SendOwner {
     if (send.isDone) return;
     const { payload } = send;
     send.isDone = true;
-    send.payload = undefined;
+    send.payload = send.message = undefined;
     send.cancelDeadline();
     this.count--;
     this.bytes -= send.size;
@@ -188,11 +188,16 @@ export class SendBuffer implements SendOwner {
     send.cleanUp?.();
     send.options?.transaction?.endSend(error, send.isInFlight);
     this.backingOff.delete(send);
-    if (send instanceof StreamedSend) send.stop();
+    if (send instanceof StreamedSend) {
+      // An aborted delivery gets no outcome.
+      if (send.link && send.isInFlight) this.inFlight--;
+      send.stop();
+    }
     if (send === this.streaming) this.streaming = undefined;
     if (send === this.settledTail) this.settledTail = undefined;
     if (send === this.loneSuspect) this.loneSuspect = undefined;
-    // This also drops finished sends from the front of the queue, so that a long outage does not pile them up.
+    // Finished sends must not pile up in a long outage. Pumping drops those at the front, and this the others.
+    if (this.waiting.length > 2 * this.count) this.waiting.retain((other) => !other.isDone);
     onMicrotask(() => this.pump());
   }
 

@@ -159,7 +159,8 @@ export class Sender extends Link<SenderLink> {
     const fixed = messages.map((message) => fixMessage(this.connection.defaults.applyTo(message), settings));
     const batchOptions = { ...options, messageFormat: BATCH_MESSAGE_FORMAT };
     const timeLeft = budget(options.timeout ?? settings.sendTimeout, options.signal);
-    const { dialect } = this.keeper.physical ?? (await this.keeper.whenUp(timeLeft()));
+    // During an outage it waits in the buffer, where later messages cannot overtake it.
+    const { dialect } = this.keeper.latest ?? (await this.keeper.whenUp(timeLeft()));
     if (!dialect.features.batches) throw new UnsupportedError(`${dialect.name} does not read the batch message format`);
     const batchLimit = Number(this.remote?.properties?.[MAX_BATCH_SIZE]) || Infinity;
     const limit = Math.min(sizeLimitOf(this.remote), batchLimit, settings.maxMessageSize);

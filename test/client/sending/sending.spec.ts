@@ -4,6 +4,7 @@ import { expect } from '@jest/globals';
 import { MessageTooLargeError, SendBufferFullError, SendError, TimeoutError } from '../../../lib/client/index.js';
 import { json, open, scripted, startBroker, startProxy, take } from '../../support/broker.js';
 import { failureOf, Log, range } from '../../support/events.js';
+import { isCollected } from '../../support/garbage.js';
 import { scriptedSender } from '../../support/scripted-sender.js';
 
 const ACCEPTED = { kind: 'accepted' };
@@ -177,4 +178,42 @@ test('sends that share a signal put one listener on it, and leave none', async (
   abort.abort('enough');
   expect(new Set(await Promise.all(failures))).toEqual(new Set(['enough']));
   expect(getEventListeners(abort.signal, 'abort')).toEqual([]);
+});
+
+test('a batch that is sent during an outage keeps its place', async () => {
+  const [broker, errors] = [await startBroker(), new Log()];
+  const sender = await (await open(broker.url, { onError: errors.add })).openSender('q');
+  broker.disconnectAll();
+  await errors.count(1);
+  await Promise.all([sender.sendBatch([json(1)]), sender.send(json(2))]);
+  expect(broker.messages('q').map(({ data }) => data)).toEqual([1, 2]);
+});
+
+test('a send that has failed behind one that still waits does not keep its body alive', async () => {
+  const { sender } = await scriptedSender({}, {}, 0);
+  void failureOf(sender.send(json(1)));
+  const timeOut = async (body: Buffer) => {
+    await failureOf(sender.send({ body, applicationProperties: { a: 1 } }, { timeout: 1 }));
+    return new WeakRef(body);
+  };
+  expect(await isCollected(await timeOut(Buffer.alloc(10)))).toBe(true);
+});
+
+test('a suspect that is tried again does not wait for the outcome of an aborted stream', async () => {
+  const onMessageError = () => ({ retry: true, delay: 0 });
+  const { script, sender, link, answer } = await scriptedSender({ errorPolicy: { delay: 1, onMessageError } });
+  const sent = sender.send(json(1));
+  await script.expect('transfer');
+  script.send({ kind: 'detach', handle: link.handle, error: { condition: 'amqp:link:detach-forced' } }, link.channel);
+  await script.expect('detach');
+  await script.expect('end');
+  await script.acceptLink();
+  const source = new PassThrough();
+  const streamed = failureOf(sender.sendStream({}, source));
+  await answer({ kind: 'rejected' });
+  await script.expect('transfer', { more: true });
+  source.destroy(new Error('broken'));
+  await script.expect('transfer', { aborted: true });
+  await answer(ACCEPTED);
+  expect([await sent, (await streamed).message]).toEqual([undefined, 'broken']);
 });
