@@ -2,7 +2,8 @@ import { encodeMessage } from '../../codec/message-writer.js';
 import type { Message } from '../../codec/message.js';
 import { tryReading } from '../../codec/printable.js';
 import { inCleanContext } from '../../timing/async-context.js';
-import { bounded, budget } from '../../timing/waiting.js';
+import { onAbort } from '../../timing/signals.js';
+import { bounded, budget, deferred } from '../../timing/waiting.js';
 import type { NodeAddress } from '../address.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import { ConfigurationError, SendBufferFullError, waitingFor } from '../errors.js';
@@ -26,9 +27,25 @@ function deliveryTimeOf({ delay, deliverAt }: SendOptions): Date {
   return time;
 }
 
+/** One delayed message, from the call until its outcome. */
+class DelayedSend {
+  readonly stopping = new AbortController();
+  readonly done = deferred();
+  /** The dialect's work, while that runs. It holds the message, and cannot be stopped. */
+  preparation: Promise<unknown> | undefined = undefined;
+  /** Whether a sender's buffer has it, and so answers for it to the transaction. */
+  isHandedOver = false;
+
+  callOff(reason: unknown): void {
+    if (!this.isHandedOver) this.stopping.abort(reason);
+  }
+}
+
 /** A sender's delayed messages. The dialect turns each delay into an annotation, or into a detour through other queues. */
 export class DelayedSends {
-  private readonly underWay = new Set<Promise<void>>();
+  private readonly underWay = new Set<DelayedSend>();
+  /** What the limits count: also messages that have failed, while the dialect still holds them. */
+  private held = 0;
   private bytes = 0;
 
   constructor(private readonly sender: DelayingSender) {}
@@ -38,7 +55,11 @@ export class DelayedSends {
   }
 
   async whenDone(): Promise<void> {
-    await Promise.all(this.underWay);
+    await Promise.all([...this.underWay].map(({ done }) => done.promise));
+  }
+
+  failAll(error: unknown): void {
+    for (const { stopping } of this.underWay) stopping.abort(error);
   }
 
   /** Takes a message, or throws if it cannot even wait. */
@@ -49,11 +70,22 @@ export class DelayedSends {
     const size = roughSizeOf(message, keeper.settings);
     if (!options.ignoresBufferLimits) this.requireRoom(size);
     const fixed = fixMessage({ ...message }, keeper.settings);
-    options.transaction?.beginSend(keeper);
-    const end = (error?: unknown): void => {
-      this.underWay.delete(work);
+    const { signal, transaction } = options;
+    signal?.throwIfAborted();
+    const send = new DelayedSend();
+    transaction?.beginSend(send, keeper);
+    const stopListening = signal && onAbort(signal, () => send.stopping.abort(signal.reason));
+    const makeRoom = (): void => {
+      this.held--;
       this.bytes -= size;
-      options.transaction?.endSend(error);
+    };
+    const end = (error?: unknown): void => {
+      this.underWay.delete(send);
+      send.done.resolve();
+      stopListening?.();
+      if (send.preparation) send.preparation.then(makeRoom, makeRoom);
+      else makeRoom();
+      transaction?.endSend(send, error);
       if (error === undefined) observer.resolve();
       else
         observer.reject(
@@ -61,28 +93,36 @@ export class DelayedSends {
           tryReading(() => encodeMessage(fixed, keeper.settings)),
         );
     };
-    const work: Promise<void> = inCleanContext(() => this.send(fixed, address, time, options).then(() => end(), end));
-    this.underWay.add(work);
+    this.underWay.add(send);
+    this.held++;
     this.bytes += size;
+    void inCleanContext(() => this.send(send, fixed, address, time, options).then(() => end(), end));
   }
 
   private requireRoom(size: number): void {
     const { keeper, label } = this.sender;
     const { maxBufferedMessages, maxBufferedBytes } = keeper.settings;
-    if (this.count < maxBufferedMessages && (this.count === 0 || this.bytes + size <= maxBufferedBytes)) return;
-    throw new SendBufferFullError(`The send buffer is full: ${this.count} delayed messages ${label} are unconfirmed`);
+    if (this.held < maxBufferedMessages && (this.held === 0 || this.bytes + size <= maxBufferedBytes)) return;
+    throw new SendBufferFullError(`The send buffer is full: ${this.held} delayed messages ${label} are unconfirmed`);
   }
 
   /** One time limit covers the wait for a connection, the dialect's work and the send. */
-  private async send(message: Message, address: NodeAddress, time: Date, options: SendOptions): Promise<void> {
+  private async send(
+    send: DelayedSend,
+    message: Message,
+    address: NodeAddress,
+    time: Date,
+    options: SendOptions,
+  ): Promise<void> {
     const { keeper, label } = this.sender;
-    const timeLeft = budget(options.timeout ?? keeper.settings.sendTimeout, options.signal);
+    const timeLeft = budget(options.timeout ?? keeper.settings.sendTimeout, send.stopping.signal);
     for (;;) {
       const physical = await keeper.whenUp(timeLeft());
       let scheduled: ScheduledMessage = { message };
       try {
         if (time.getTime() > Date.now()) {
-          const work = physical.dialect.schedule(message, address, time);
+          const work = physical.dialect.schedule(message, address, time).finally(() => (send.preparation = undefined));
+          send.preparation = work;
           scheduled = await bounded(work, timeLeft(), (waited) => {
             const { blockage } = physical.dialect;
             return waitingFor(`the broker to prepare a delay ${label}${blockage ? `: ${blockage}` : ''}`)(waited);
@@ -93,6 +133,7 @@ export class DelayedSends {
         if (error === physical.error) continue;
         throw error;
       }
+      send.isHandedOver = true;
       return this.sender.sendScheduled(scheduled, { ...options, ...timeLeft() });
     }
   }

@@ -39,6 +39,7 @@ export interface SendObserver {
 
 export interface SendOwner {
   onExpired(send: PendingSend): void;
+  finish(send: PendingSend, error: unknown): void;
 }
 
 /** A message from the call that sends it until its outcome. */
@@ -71,6 +72,15 @@ export class PendingSend extends Expiring {
   /** Whether it may go out again on another link. */
   get isRepeatable(): boolean {
     return this.options?.transaction === undefined;
+  }
+
+  /** Whether it has yet to be given to a link, wholly or in part. */
+  protected get isUnsent(): boolean {
+    return !this.isInFlight;
+  }
+
+  callOff(reason: unknown): void {
+    if (this.isUnsent) this.owner.finish(this, reason);
   }
 
   onDeadline(): void {

@@ -180,13 +180,13 @@ export class SendBuffer implements SendOwner {
   private applyOptions(send: PendingSend): void {
     const { signal, transaction } = send.options!;
     signal?.throwIfAborted();
-    transaction?.beginSend(this.owner.keeper);
+    transaction?.beginSend(send, this.owner.keeper);
     if (signal) send.cleanUp = onAbort(signal, () => this.finish(send, signal.reason));
   }
 
   private release(send: PendingSend, error: unknown): void {
     send.cleanUp?.();
-    send.options?.transaction?.endSend(error, send.isInFlight);
+    send.options?.transaction?.endSend(send, error, send.isInFlight);
     this.backingOff.delete(send);
     if (send instanceof StreamedSend) {
       // An aborted delivery gets no outcome.

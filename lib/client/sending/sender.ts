@@ -241,6 +241,7 @@ export class Sender extends Link<SenderLink> {
   /** @internal */
   protected onFinished(error: AmqpError): void {
     this.buffer.failAll(error);
+    this.delayed.failAll(error);
   }
 
   private createStreamedSend(

@@ -55,6 +55,10 @@ export class StreamedSend extends PendingSend {
     return !this.hasBegun;
   }
 
+  protected override get isUnsent(): boolean {
+    return !this.hasBegun || this.link !== undefined;
+  }
+
   /** A stream can fail before it is read, while the send waits for its turn. */
   readFrom(hooks: StreamHooks): void {
     this.hooks = hooks;

@@ -1,13 +1,20 @@
+import type { AmqpError } from '../../codec/errors.js';
 import type { SenderLink } from '../../engine/sender-link.js';
 import type { DeliveryState } from '../../frames/performatives.js';
 import { deferred, type Deferred } from '../../timing/waiting.js';
 
+/** What a transaction needs from a send in it. */
+export interface TransactionSend {
+  /** Fails it, unless the link has all of it already. */
+  callOff(reason: AmqpError): void;
+}
+
 /** The sends of a transaction: how many have no outcome yet, and which links have carried one. */
 export class TransactionSends {
   begun = 0;
-  pending = 0;
   /** How many have not begun to go out. A delayed one counts for good. */
   unwritten = 0;
+  private readonly unfinished = new Set<TransactionSend>();
   private wasAnyUnanswered = false;
   private isWaitOver = false;
   private readonly state: DeliveryState;
@@ -16,6 +23,10 @@ export class TransactionSends {
 
   constructor(txnId: Buffer) {
     this.state = { kind: 'transactional-state', txnId };
+  }
+
+  get pending(): number {
+    return this.unfinished.size;
   }
 
   /** Whether a message has gone out in part. That can outlast its send, which may have timed out. */
@@ -28,9 +39,9 @@ export class TransactionSends {
     return this.pending > 0 || this.wasAnyUnanswered;
   }
 
-  begin(): void {
+  begin(send: TransactionSend): void {
     this.begun++;
-    this.pending++;
+    this.unfinished.add(send);
     this.unwritten++;
   }
 
@@ -41,11 +52,16 @@ export class TransactionSends {
     return this.state;
   }
 
-  end(isUnanswered: boolean): void {
+  end(send: TransactionSend, isUnanswered: boolean): void {
+    this.unfinished.delete(send);
     this.wasAnyUnanswered ||= isUnanswered;
-    if (--this.pending > 0) return;
+    if (this.pending > 0) return;
     this.done?.resolve();
     this.done = undefined;
+  }
+
+  callOff(reason: AmqpError): void {
+    for (const send of this.unfinished) send.callOff(reason);
   }
 
   /** Their outcomes no longer matter. */

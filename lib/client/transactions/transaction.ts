@@ -21,9 +21,9 @@ import type { BrokerTraits } from '../links/link-plan.js';
 import { CoordinatorPool } from './coordinator-pool.js';
 import type { Coordinator } from './coordinator.js';
 import { TransactionInputs, type TransactionInput } from './transaction-inputs.js';
-import { TransactionSends } from './transaction-sends.js';
+import { TransactionSends, type TransactionSend } from './transaction-sends.js';
 
-/** How long a rollback waits for the transaction's sends to end. */
+/** How long a rollback waits for the transaction's sends to end, before it calls off those that have not gone out. */
 const SENDS_GRACE = 1000;
 
 /** `ending` lasts from the call of `commit` or `rollback` to its result. */
@@ -106,17 +106,17 @@ export class Transaction {
   }
 
   /** @internal Counts a send in. While the commit waits for earlier sends, one that follows from them may still join. */
-  beginSend(keeper: ConnectionKeeper): void {
+  beginSend(send: TransactionSend, keeper: ConnectionKeeper): void {
     if (keeper !== this.keeper)
       throw new TransactionError('A transaction cannot include a sender of another connection');
     if (!this.takesSends) this.requireActive('sent in');
-    this.sends.begin();
+    this.sends.begin(send);
   }
 
   /** @internal */
-  endSend(error: unknown, isUnanswered = false): void {
+  endSend(send: TransactionSend, error: unknown, isUnanswered = false): void {
     if (error !== undefined) this.markRollbackOnly(error);
-    this.sends.end(isUnanswered);
+    this.sends.end(send, isUnanswered);
   }
 
   /** @internal Makes the commit fail, for this reason. */
@@ -138,11 +138,7 @@ export class Transaction {
 
   /** @internal The state for a transfer that is about to be written. The id holds on its own connection only. */
   stateOn(physical: PhysicalConnection, link: SenderLink): DeliveryState {
-    if (physical !== this.physical || this.declared.state !== 'active') {
-      throw new TransactionError('The transaction ended before a message of it could be sent', {
-        cause: this.physical.error,
-      });
-    }
+    if (physical !== this.physical || this.declared.state !== 'active') throw this.unsentError();
     this.touch(link.local!.target?.address);
     return this.sends.stateOn(link);
   }
@@ -186,6 +182,12 @@ export class Transaction {
   private writeAcceptsToConfirm(): void {
     if (!this.physical.dialect.features.confirmsEnlistment || this.declared.state !== 'active') return;
     if (!this.inputs.areArriving && this.mayStillCommit()) this.inputs.enlist();
+  }
+
+  private unsentError(): TransactionError {
+    return new TransactionError('The transaction ended before a message of it could be sent', {
+      cause: this.physical.error,
+    });
   }
 
   private requireActive(action: string): void {
@@ -263,6 +265,7 @@ export class Transaction {
   private async undo(options: WaitOptions): Promise<void> {
     const { coordinator, declared, inputs } = this;
     await finishesWithin(this.whenSent(), { timeout: Math.min(options.timeout ?? 0, SENDS_GRACE) });
+    if (this.sends.pending > 0) this.sends.callOff(this.unsentError());
     const danger = this.dangerOfRollback();
     if (danger) coordinator.abandon(danger);
     // Without the answer the connection would have to go, so it gets its time even if the caller's is up.
