@@ -54,7 +54,10 @@ export class QueueWalk {
     walk.receiver = await connection.openReceiver(queue, {
       ...(onlyLooks && dialect.features.browsing ? BROWSING : TAKING),
       signal,
-      onStateChange: () => (walk.loss ??= walk.receiver?.error),
+      onStateChange: () => {
+        walk.loss ??= walk.receiver?.error;
+        if (walk.loss) walk.receiver.pause();
+      },
     });
     return walk;
   }

@@ -11,16 +11,21 @@ export function offsetFilter({ offset }: QueueAddress): Record<string, unknown> 
 }
 
 /** A stream remembers no consumer, so the next link has to ask for the first message that was not settled. */
-export function streamPosition(address: QueueAddress): Pick<SourcePlan, 'hold' | 'resume'> {
+export function streamPosition(address: QueueAddress): Pick<SourcePlan, 'hold' | 'onCameSettled' | 'resume'> {
   const { offset = 'next' } = address;
   /** Until a message has come, "the end" has to mean the end as it was at first. */
   let next: QueueAddress['offset'] = offset === 'next' ? new Date() : offset;
   const unsettled = new Set<bigint>();
+  const advance = (delivery: Delivery): bigint | undefined => {
+    const position = positionOf(delivery);
+    if (position !== undefined) next = position + 1n;
+    return position;
+  };
   return {
+    onCameSettled: advance,
     hold(delivery) {
-      const position = positionOf(delivery);
+      const position = advance(delivery);
       if (position === undefined) return () => {};
-      next = position + 1n;
       unsettled.add(position);
       return () => void (delivery.isSettled && unsettled.delete(position));
     },

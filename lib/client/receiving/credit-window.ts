@@ -24,8 +24,9 @@ export class CreditWindow {
     this.add(0);
   }
 
-  detach(): void {
-    if (this.isManual && this.link && !this.link.isDraining) this.saved += this.link.credit;
+  /** `unseen` deliveries have used credit, and end with the link before the application has had them. */
+  detach(unseen: number): void {
+    if (this.isManual && this.link && !this.link.isDraining) this.saved += this.link.credit + unseen;
     this.link = undefined;
   }
 
@@ -35,6 +36,11 @@ export class CreditWindow {
     if (!this.isManual) return this.topUp();
     if (this.saved > 0) this.link.setCredit(this.link.credit + this.saved);
     this.saved = 0;
+  }
+
+  /** A delivery will never reach the application, which still waits for as many as it has asked for. */
+  refund(): void {
+    if (this.isManual && !this.link?.isDraining) this.add(1);
   }
 
   onDelivery(): void {

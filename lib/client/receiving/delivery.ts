@@ -89,6 +89,8 @@ export class Delivery {
   isSettled = false;
   /** @internal Stops what the dialect does while the message is held, such as renewing its lock. */
   stopUpkeep: (() => void) | undefined = undefined;
+  /** @internal Whether it waits for the application. Only the receiver's buffer writes it. */
+  isInLine = false;
   /** @internal */
   streamed: StreamedBody | undefined = undefined;
   /** @internal Tells its transaction that the sender has changed its state, or that the link has ended. */
@@ -304,6 +306,8 @@ export class Delivery {
   private async settleOnceWhole(outcome: Outcome): Promise<void> {
     this.isSettled = true;
     await this.discardRest();
+    // An outcome that cannot be written leaves it unsettled, as it does a whole message.
+    this.isSettled = false;
     const isSent = this.incoming.update(outcome);
     this.markSettled();
     if (!isSent) throw this.lostError();

@@ -1,15 +1,17 @@
-import { Fifo } from '../../timing/fifo.js';
+import { Line } from '../../timing/line.js';
 import type { Delivery } from './delivery.js';
 
 export interface Waiter {
+  /** Only the buffer writes it. */
+  isInLine?: boolean;
   resolve(delivery: Delivery): void;
   reject(error: unknown): void;
 }
 
 /** Where deliveries wait for the application, or the application for deliveries. */
 export class ReceiveBuffer {
-  private readonly queued = new Fifo<Delivery>();
-  private waiters: Waiter[] = [];
+  private readonly queued = new Line<Delivery>();
+  private readonly waiters = new Line<Waiter>();
   private listener: ((delivery: Delivery) => void) | undefined = undefined;
 
   constructor(private readonly onTaken: (delivery: Delivery) => void) {}
@@ -35,8 +37,9 @@ export class ReceiveBuffer {
     return delivery;
   }
 
-  drop(delivery: Delivery): void {
-    this.queued.retain((other) => other !== delivery);
+  /** Returns whether it was still here. */
+  drop(delivery: Delivery): boolean {
+    return this.queued.remove(delivery);
   }
 
   wait(waiter: Waiter): void {
@@ -44,7 +47,7 @@ export class ReceiveBuffer {
   }
 
   stopWaiting(waiter: Waiter): void {
-    this.waiters = this.waiters.filter((other) => other !== waiter);
+    this.waiters.remove(waiter);
   }
 
   listen(listener: (delivery: Delivery) => void): void {
@@ -55,11 +58,11 @@ export class ReceiveBuffer {
   /** Removes the deliveries that the broker still has. Those that came settled exist only here, and stay. */
   takeUnsettled(): Delivery[] {
     const all = this.queued.takeAll();
-    this.queued.prepend(all.filter((delivery) => delivery.isRemotelySettled));
+    for (const delivery of all) if (delivery.isRemotelySettled) this.queued.push(delivery);
     return all.filter((delivery) => !delivery.isRemotelySettled);
   }
 
   fail(error: unknown): void {
-    for (const waiter of this.waiters.splice(0)) waiter.reject(error);
+    for (const waiter of this.waiters.takeAll()) waiter.reject(error);
   }
 }

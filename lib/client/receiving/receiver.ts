@@ -60,7 +60,9 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   private readonly watched = new Map<IncomingDelivery, Delivery>();
   /** The streamed delivery whose frames are coming in. */
   private arriving: Delivery | undefined = undefined;
-  private drained: Deferred<void> | undefined = undefined;
+  /** Whether a message has begun to arrive, and is not yet far enough to be handed out. */
+  private isAssembling = false;
+  private drained: (Deferred<void> & { waiters: number }) | undefined = undefined;
 
   /** @internal `node` is `undefined` for a node that the broker creates. */
   constructor(
@@ -175,11 +177,13 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
       throw new UnsupportedError(`${dialect.name} cannot drain a link: use pause()`);
     if (!this.link) throw this.refusal ?? this.error!;
     const isFirst = !this.drained;
-    const { promise } = (this.drained ??= deferred());
+    const drained = (this.drained ??= { ...deferred(), waiters: 0 });
+    drained.waiters++;
     if (isFirst) this.window.drain();
     try {
-      await bounded(promise, { timeout, signal }, waitingFor(`the broker to drain the link ${this.label}`));
+      await bounded(drained.promise, { timeout, signal }, waitingFor(`the broker to drain the link ${this.label}`));
     } catch (error) {
+      if (--drained.waiters > 0 || this.drained !== drained) throw error;
       // The credit is taken back instead. What was on its way is still queued when it arrives.
       this.link?.setCredit(0);
       this.drained = undefined;
@@ -220,7 +224,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /** @internal */
   onRevoke(delivery: Delivery, error: AmqpError): void {
-    this.buffer.drop(delivery);
+    if (this.buffer.drop(delivery)) this.window.refund();
     if (this.onRevoked) this.onRevoked(delivery, error);
     else this.keeper.report({ error, scope: 'link', retryIn: undefined, isFinal: false, link: this });
   }
@@ -281,8 +285,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /** @internal */
   protected onDetached(error: AmqpError): void {
-    this.window.detach();
-    this.buffer.takeUnsettled();
+    this.window.detach(this.buffer.takeUnsettled().length + Number(this.isAssembling));
+    this.isAssembling = false;
     this.drained?.reject(error);
     for (const delivery of this.watched.values()) {
       delivery.stopUpkeep?.();
@@ -332,7 +336,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   /** A frame that is not the last of a whole message, or any frame of a stream. */
   private onFrame(incoming: IncomingDelivery): void {
     const isFirst = incoming.transferCount === 1;
-    if (isFirst) this.window.onDelivery();
+    if (isFirst) this.onFirstFrame();
     if (!this.options.stream) return;
     if (isFirst) {
       this.arriving = new Delivery(this, incoming, []);
@@ -346,8 +350,15 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     if (!wasReady && delivery.streamed!.isReady) this.passToApplication(delivery);
   }
 
+  private onFirstFrame(): void {
+    this.window.onDelivery();
+    this.isAssembling = true;
+  }
+
   private onAborted(incoming: IncomingDelivery): void {
-    if (incoming.transferCount === 1) this.window.onDelivery();
+    if (incoming.transferCount === 1) this.onFirstFrame();
+    if (this.isAssembling) this.window.refund();
+    this.isAssembling = false;
     const delivery = this.arriving?.incoming === incoming ? this.arriving : undefined;
     if (!delivery?.streamed?.isReady || incoming.context) this.releaseRoom(incoming);
     delivery?.streamed?.cutOff(new DeliveryLostError(`The sender aborted a message ${this.label}`));
@@ -357,8 +368,11 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
   /** From here on the delivery takes up room in the window, which `incoming.context` records. */
   private passToApplication(delivery: Delivery): void {
     delivery.incoming.context = delivery;
-    const hold = this.sourcePlan!.hold;
-    if (hold && !delivery.isRemotelySettled) {
+    this.isAssembling = false;
+    const { hold, onCameSettled } = this.sourcePlan!;
+    if (delivery.isRemotelySettled) {
+      onCameSettled?.(delivery);
+    } else if (hold) {
       delivery.stopUpkeep = hold(delivery);
       this.watch(delivery);
     }

@@ -46,6 +46,8 @@ export interface SourcePlan extends LinkPlan {
   minimumPrefetch?: number;
   /** Called for each delivery. Returns what to call when it is no longer held. */
   hold?(this: void, delivery: Delivery): () => void;
+  /** @internal Called instead of `hold` for a delivery that needs no outcome. */
+  onCameSettled?(this: void, delivery: Delivery): void;
   /** The address for the next attach, where the source does not remember how far a receiver has come. */
   resume?(): NodeAddress;
 }

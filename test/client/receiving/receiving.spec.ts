@@ -4,6 +4,7 @@ import {
   amqp,
   DecodeError,
   DeliveryLostError,
+  EncodeError,
   MessageAlreadySettledError,
   TimeoutError,
 } from '../../../lib/client/index.js';
@@ -198,4 +199,62 @@ test('a reader that falls behind holds back its own link only', async () => {
   for (const n of range(30)) await Promise.all([sender.send(json(n)), receiver.receive()]);
   expect(stream.readableLength).toBeLessThan(5_000_000);
   expect((await buffer(stream)).length).toBe(20_000_000);
+});
+
+test('manual credit comes back for the messages that a lost link had queued or begun', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ prefetch: 0 });
+  receiver.addCredit(5);
+  for (const n of range(3)) script.transfer(link, json(n), { more: n === 2 });
+  await receiver.receive();
+  script.send({ kind: 'detach', handle: link.handle }, link.channel);
+  await script.expect('detach');
+  await script.expect('end');
+  await script.acceptLink();
+  expect((await script.expect('flow')).linkCredit).toBe(4);
+});
+
+test.each(['aborted', 'taken back'])('manual credit comes back for a message that is %s unseen', async (fate) => {
+  const { script, link, receiver } = await scriptedReceiver({ prefetch: 0 });
+  receiver.addCredit(1);
+  await script.expect('flow');
+  const first = script.transfer(link, json(1), { aborted: fate === 'aborted' });
+  script.send({ kind: 'disposition', role: 'sender', first, state: { kind: 'released' } }, link.channel);
+  script.ignored.add('disposition');
+  expect([(await script.expect('flow')).linkCredit, receiver.queued]).toEqual([1, 0]);
+});
+
+test('a drain goes on while another caller still waits for it', async () => {
+  const { script, link, receiver } = await scriptedReceiver();
+  const patient = receiver.drain();
+  expect(await failureOf(receiver.drain({ timeout: 1 }))).toBeInstanceOf(TimeoutError);
+  script.grant(link, 0, 98, true);
+  await patient;
+  receiver.resume();
+  expect(receiver.credit).toBe(100);
+});
+
+test('a streamed message can be settled anew after an outcome that cannot be written', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ stream: true }, { dialect: 'artemis' });
+  script.transfer(link, json(1), { more: true });
+  const delivery = (await receiver.receive())!;
+  const failure = failureOf(delivery.modify({ annotations: { 'x-a': Symbol() } }));
+  script.send({ kind: 'transfer', handle: link.handle }, link.channel);
+  expect(await failure).toBeInstanceOf(EncodeError);
+  await delivery.release();
+  await script.expect('disposition', { state: { kind: 'released' } });
+});
+
+test('a RabbitMQ stream that is read settled goes on behind its last message', async () => {
+  const { connection, script } = await scripted({ dialect: 'rabbitmq', declare: false });
+  (connection.keeper.physical!.dialect as any).queues.lookUp = async () => 'hidden';
+  const opening = connection.openReceiver({ queue: 's', offset: 'first' }, { senderSettleMode: 'settled' });
+  const link = await script.acceptLink();
+  const receiver = await opening;
+  script.transfer(link, json(1, { messageAnnotations: { 'x-stream-offset': 7 } }), { settled: true });
+  await receiver.receive();
+  script.send({ kind: 'detach', handle: link.handle }, link.channel);
+  await script.expect('detach');
+  await script.expect('end');
+  const [filter] = Object.values<any>((await script.acceptLink()).source!.filter!);
+  expect(Number(filter.value)).toBe(8);
 });
