@@ -8,9 +8,9 @@ import { failureOf } from '../../support/events.js';
 /** More than one write takes. */
 const body = Buffer.alloc(2_000_000);
 
-async function settledSender() {
+async function settledSender(options = {}) {
   const broker = await startBroker();
-  const connection = await open(broker.url);
+  const connection = await open(broker.url, options);
   return { broker, connection, sender: await connection.openSender('q', { settleMode: 'settled' }) };
 }
 
@@ -18,7 +18,8 @@ test.each<[string, (sender: any) => Promise<void>]>([
   ['send', (sender) => sender.send({ body })],
   ['sendStream', (sender) => sender.sendStream({}, Readable.from([body]))],
 ])('a large %s that has resolved is not cut off by a close', async (_, send) => {
-  const { broker, connection, sender } = await settledSender();
+  // This dialect gathers a streamed body, so that its last part is large too.
+  const { broker, connection, sender } = await settledSender({ dialect: 'rabbitmq3' });
   await send(sender);
   await connection.close();
   expect(broker.counts('q')!.ready).toBe(1);
