@@ -1,4 +1,5 @@
 // The package keeps Node's timers from the time it is loaded, out of the reach of fake ones. So this has to be loaded first.
+import { performance } from 'node:perf_hooks';
 import timers from 'node:timers';
 import { afterAll } from '@jest/globals';
 
@@ -16,7 +17,16 @@ Object.assign(timers, {
     clearTimeout(timer);
   },
 });
-afterAll(() => void Object.assign(timers, { setTimeout, clearTimeout }));
+const now = performance.now.bind(performance);
+let skipped = 0;
+performance.now = () => now() + skipped;
+afterAll(() => {
+  Object.assign(timers, { setTimeout, clearTimeout });
+  Reflect.deleteProperty(performance, 'now');
+});
+
+/** Moves the package's clock on, and fires no timer. */
+export const skipTime = (duration: number) => void (skipped += duration);
 
 /** Fires the package's pending timers that were set for this many milliseconds. */
 export function fireTimersOf(delay: number) {

@@ -63,6 +63,10 @@ export class Breaker {
     return Math.max(prefetch, this.failures + 1) + this.extraRoom;
   }
 
+  isUntried(job: Job): boolean {
+    return this.probesOf(job) === 0;
+  }
+
   /** The message to probe with: the first of those that have been tried least, so that no one message keeps it open. */
   chooseProbe(candidates: readonly Job[]): Job {
     const chosen = candidates.reduce((best, job) => (this.probesOf(job) < this.probesOf(best) ? job : best));

@@ -69,15 +69,15 @@ function concludeFailure(attempt: Attempt, job: Job): void {
   if (first.state === 'not-begun') return beginAgain(link, job, first);
 
   const verdicts = failures.map((failure) => verdictOn(attempt, job, failure));
+  const all = [job.unfinished?.verdictSoFar ?? ACCEPT, ...verdicts];
+  const verdict = strongestOf(all);
   for (const [index, { error }] of failures.entries()) {
     const own = verdicts[index];
     const action = own === AWAIT_BREAKER ? 'hold' : own.action;
-    const retryIn = own.action === 'retry' && action === 'retry' ? own.delay : undefined;
+    const retryIn = verdict.action === 'retry' && action === 'retry' ? verdict.delay : undefined;
     const isExpected = own.action === 'reply' && isMeantForCaller(error);
     reportOn(link, job, { error, scope: scopeOf(error), action, retryIn }, isExpected);
   }
-  const all = [job.unfinished?.verdictSoFar ?? ACCEPT, ...verdicts];
-  const verdict = strongestOf(all);
   if (verdict.action !== 'retry') return concludeWith(attempt, job, verdict);
   // The other handlers are done with the message, but what they decided still holds at the end.
   const verdictSoFar = strongestOf(all.filter(({ action }) => action !== 'retry'));

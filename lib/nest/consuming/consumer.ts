@@ -9,7 +9,7 @@ import {
 import { describeAddress, mergeAddresses } from '../../client/internal.js';
 import type { AmqpError } from '../../codec/errors.js';
 import { quoted, tryReading } from '../../codec/printable.js';
-import { now } from '../../timing/clock.js';
+import { now, onNextTurn } from '../../timing/clock.js';
 import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import type { Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
@@ -59,6 +59,8 @@ export class Consumer implements HandlingLink, JobOwner {
   private pausedAt: number | undefined = undefined;
   /** The start of the latest pause for which it has detached its link, to free what the broker keeps with that. */
   private detachedFor: number | undefined = undefined;
+  /** Kept for one turn of the event loop, in which a broker may take back a whole prefetch. */
+  private revocable: Map<Delivery, Job> | undefined = undefined;
 
   /** Throws if the routes cannot share a link. */
   constructor(
@@ -204,16 +206,28 @@ export class Consumer implements HandlingLink, JobOwner {
   private onDelivery(delivery: Delivery): void {
     const job = this.jobs.open(delivery, this.routes[0].pattern, this.unroutedCounts);
     if (this.isStopping) this.putAside(job);
-    else if (!delivery.isStreamed || !this.settler.takeIfCondemned(job)) this.quarantine.take(job);
+    else if (delivery.isStreamed) this.takeStreamed(job);
+    else this.quarantine.take(job);
     if (this.retake?.endsWith(delivery)) this.resizeWindow();
+  }
+
+  private takeStreamed(job: Job): void {
+    for (const { streamAttempts } of this.routes) streamAttempts.onArrival(job.delivery);
+    if (!this.settler.takeIfCondemned(job)) this.quarantine.take(job);
   }
 
   /** The broker has taken one message back. One that still waits is not run, since another consumer may have it. */
   private onRevoked(delivery: Delivery, error: AmqpError): void {
-    const job = this.jobs.all.find((one) => one.delivery === delivery);
+    if (!this.revocable) onNextTurn(() => this.afterRevocations());
+    if (!this.revocable?.has(delivery)) this.revocable = new Map(this.jobs.all.map((job) => [job.delivery, job]));
+    const job = this.revocable.get(delivery);
     if (!job) return;
     this.settler.reportLoss(job, error);
     if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(error, this.lostLinkGrace);
+  }
+
+  private afterRevocations(): void {
+    this.revocable = undefined;
     this.prune();
   }
 

@@ -15,6 +15,7 @@ import { ignore } from '../../timing/waiting.js';
 import type { DeadLetterOption } from '../amqp.options.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
 import type { Job } from './job.js';
+import { wholeBodyOf } from './whole-body.js';
 
 export type DeadLetterPolicy = 'auto' | 'broker' | NodeAddress;
 
@@ -134,7 +135,9 @@ export class DeadLettering {
     const shortCut = this.policy === 'auto' && this.plan.holdsUnroutable && (await this.keptByBroker());
     if (shortCut) return shortCut;
     if (!address) return this.lastResort('it has no dead-letter queue. Set deadLetter to an address');
-    if (delivery.streamed?.isUntouched) return this.copyStream(route && isQueue(route) ? route : address);
+    // An encoding that a handler has set has turned the bytes into text.
+    if (delivery.streamed?.isUntouched && !delivery.stream.readableEncoding)
+      return this.copyStream(route && isQueue(route) ? route : address);
     if (delivery.isStreamed && this.plan.isLog)
       return this.lastResort('its body has been read, which a log does not deliver again. Handle it without stream');
     if (this.returns === 0) return 'again';
@@ -147,10 +150,16 @@ export class DeadLettering {
     const { link, job } = this;
     while (this.dialect.blockage && !this.isTooLate) await job.wait(FIRST_RETRY);
     if (job.delivery.isLost) throw job.delivery.lostError();
-    const sent = link.connection.senderTo(address).sendStreamAsItIs(this.copy, job.delivery.stream);
+    const { stream } = job.delivery;
+    if (!job.delivery.streamed!.isUntouched) return this.withoutBody(undefined, address);
+    const sent = link.connection.senderTo(address).sendStreamAsItIs(this.copy, wholeBodyOf(stream));
     return sent.catch(this.onCopyFailed).then(
       () => ACCEPT,
-      (cause: unknown) => this.afterFailedStream(cause),
+      (cause: unknown) => {
+        // What is left of it would hold up the link.
+        stream.destroy();
+        return this.afterFailedStream(cause);
+      },
     );
   }
 

@@ -26,6 +26,8 @@ export class KeyOrder {
     private readonly onTurn: (job: Job) => void,
     /** Whether the link asks the broker for nothing at present, so that what was given back cannot return. */
     private readonly isHeldBack: () => boolean,
+    /** The job whose body the link is busy with. */
+    private readonly arriving: () => Job | undefined,
   ) {}
 
   /** The jobs that others wait behind. */
@@ -88,7 +90,13 @@ export class KeyOrder {
 
   private passOnAfter(line: Line, timeLeft: number): void {
     if (timeLeft <= 0) return this.passOn(line);
-    const look = (): void => this.passOnAfter(line, this.isHeldBack() ? timeLeft : timeLeft - LOOK_EVERY);
+    const body = this.arriving();
+    // A body that waits in this very line is not read, so nothing would ever come after it.
+    const isInTheWay = body !== undefined && (body.key !== line.first.key || body.route !== line.first.route);
+    const look = (): void => {
+      const couldNotReturn = this.isHeldBack() || (isInTheWay && body === this.arriving());
+      this.passOnAfter(line, couldNotReturn ? timeLeft : timeLeft - LOOK_EVERY);
+    };
     line.awaited!.timer = startTimer(LOOK_EVERY, look).unref();
   }
 

@@ -34,6 +34,7 @@ export const oncePerMessage: Wrapper = async (invocation, next) => {
       invocation.enterDatabase(transaction, ran);
       await next();
       if (invocation.failed) throw invocation.error;
+      await scope.whenNestedHaveEnded();
       for (const each of batch) each.commit();
     });
     return { outputs: scope.takeOutputs(), replies: invocation.reply?.toStored() };

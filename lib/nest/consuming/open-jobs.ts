@@ -21,6 +21,11 @@ export class OpenJobs implements JobOwner {
     return this.roster.all;
   }
 
+  /** The one whose streamed body is still coming in. No other message gets past it on the link. */
+  get arriving(): Job | undefined {
+    return this.all.find(({ delivery }) => delivery.incoming.isPartial && !delivery.isLost);
+  }
+
   open(delivery: Delivery, pattern: string, counts: PatternCounts): Job {
     const job = new Job(delivery, this, pattern, counts);
     this.roster.add(job);

@@ -12,6 +12,10 @@ export function identityOf(delivery: Delivery): string {
   return id.length > MAX_IDENTITY_LENGTH ? createHash('sha256').update(id).digest('base64') : id;
 }
 
+export function hasId(delivery: Delivery): boolean {
+  return tryReading(() => delivery.readMessageId()) !== undefined;
+}
+
 /** Tells apart also the messages that share an id, as far as their properties differ, which no broker may change. */
 export function fingerprintOf(delivery: Delivery): string {
   const { subject, correlationId, creationTime, groupId, groupSequence } = tryReading(() => delivery.message) ?? {};
@@ -49,14 +53,19 @@ export class ReturnNotes<Note> {
 /** A streamed body is tried again by being delivered again. This counts those attempts, as not every broker does. */
 export class StreamAttempts {
   private readonly made = new ReturnNotes<number>();
-  /** Fixed when first asked for, since a delivery's own attempt must not add to it. */
+  /** Fixed at its arrival, since no attempt that fails later was one before it. */
   private readonly ofDelivery = new WeakMap<Delivery, number>();
+  private hasBrokerCounted = false;
+
+  onArrival(delivery: Delivery): void {
+    const [counted, noted] = [lostDeliveriesOf(delivery), this.made.get(identityOf(delivery)) ?? 0];
+    this.hasBrokerCounted ||= noted > 0 && counted >= noted;
+    // Messages without an id share one note, which is good only for ending what would else go round for ever.
+    this.ofDelivery.set(delivery, this.hasBrokerCounted && !hasId(delivery) ? counted : Math.max(counted, noted));
+  }
 
   before(delivery: Delivery): number {
-    if (!this.ofDelivery.has(delivery)) {
-      this.ofDelivery.set(delivery, Math.max(lostDeliveriesOf(delivery), this.made.get(identityOf(delivery)) ?? 0));
-    }
-    return this.ofDelivery.get(delivery)!;
+    return this.ofDelivery.get(delivery) ?? 0;
   }
 
   onRetry(delivery: Delivery): void {
@@ -65,7 +74,6 @@ export class StreamAttempts {
 
   /** Another message with the same id starts from one again. */
   onLastAttempt(delivery: Delivery): void {
-    this.before(delivery);
     this.made.delete(identityOf(delivery));
   }
 }

@@ -100,6 +100,7 @@ export class Route implements BreakerOwner {
       concurrency: this.concurrency,
       batch: flow.batch,
       prepare: (jobs) => this.prepare(jobs),
+      arriving: () => this.link.jobs.arriving,
     });
     this.identity = MessageIdentity.of(handlers[0], pattern, this.place, runtime);
     if (this.identity) this.counts.duplicates = 0;

@@ -17,6 +17,8 @@ export interface SchedulerOptions {
   adaptivePrefetch: AdaptivePrefetch | undefined;
   /** Makes the attempt at these jobs, leaving out any that cannot run. The scheduler starts it. */
   prepare(jobs: Job[]): Attempt | undefined;
+  /** The job whose streamed body is still coming in on the link. */
+  arriving(): Job | undefined;
 }
 
 /** Decides when a pattern's messages run: within the concurrency, in order within a key, and in batches. */
@@ -26,6 +28,7 @@ export class Scheduler implements TurnTaker {
   readonly keys = new KeyOrder(
     (job) => this.enqueue([job]),
     () => this.isPaused || this.options.rateLimit?.room === 0,
+    () => this.options.arriving(),
   );
   /** How many jobs could start, were there a place for them and their batch full. */
   readyCount = 0;
@@ -110,6 +113,12 @@ export class Scheduler implements TurnTaker {
   }
 
   private takeProbe(breaker: Breaker): Job[] {
+    // Probes that say nothing follow each other at once, so a search of all that waits is the exception.
+    const first = this.ready.peek();
+    if (first && breaker.isUntried(first[0])) {
+      if (first.length === 1) this.ready.shift();
+      return [breaker.chooseProbe([first.shift()!])];
+    }
     const waiting = [...this.ready.takeAll(), this.filling];
     const probe = breaker.chooseProbe(waiting.flat());
     const rest = waiting.map((jobs) => jobs.filter((job) => job !== probe));

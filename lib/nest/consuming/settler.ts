@@ -6,14 +6,14 @@ import {
 } from '../../client/index.js';
 import { ACCEPTED, copyOf, DeadLetterProperty, RELEASED } from '../../client/internal.js';
 import { EncodeError, type ErrorCondition } from '../../codec/errors.js';
-import { quoted, tryReading } from '../../codec/printable.js';
+import { quoted } from '../../codec/printable.js';
 import { now } from '../../timing/clock.js';
 import { ignore } from '../../timing/waiting.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
 import { DeadLettering } from './dead-lettering.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
-import { fingerprintOf, identityOf, ReturnNotes } from './returning-messages.js';
+import { fingerprintOf, hasId, identityOf, ReturnNotes } from './returning-messages.js';
 import type { Route } from './route.js';
 import { ACCEPT, type Verdict } from './verdict.js';
 import { WaitingCopies } from './waiting-copies.js';
@@ -25,7 +25,7 @@ interface Sentence {
   route: Route | undefined;
   reason: ErrorCondition | undefined;
   returns: number;
-  at: number;
+  endsAt: number;
 }
 
 type Count = 'accepted' | 'deadLettered' | 'released' | 'retried';
@@ -37,6 +37,8 @@ export class Settler {
   private readonly reportedAsLost = new WeakSet<Job>();
   /** Streamed messages that were given back after their last attempt, for a body that can be copied. */
   private readonly condemned = new ReturnNotes<Sentence>();
+  /** Those that came too late once, as under a rate limit. They would each time, so their next sentence has no end. */
+  private readonly latecomers = new ReturnNotes<true>();
   private readonly returnsToBeCopied = new WeakMap<Job, number>();
 
   constructor(private readonly link: ConsumerLink) {
@@ -73,7 +75,10 @@ export class Settler {
     const { route, reason, returns } = sentence;
     this.condemned.delete(identity);
     // Another instance may have dead-lettered it meanwhile, and this be a redrive.
-    if (now() - sentence.at > SENTENCE_LASTS) return false;
+    if (now() > sentence.endsAt) {
+      this.latecomers.set(identity, true);
+      return false;
+    }
     this.returnsToBeCopied.set(job, returns);
     if (route) Object.assign(job, { route, pattern: route.pattern, counts: route.counts });
     this.settle(job, { action: 'dead-letter', reason });
@@ -199,10 +204,12 @@ export class Settler {
   }
 
   private async deadLetter(job: Job, reason: ErrorCondition | undefined): Promise<void> {
-    const returns = job.delivery.isStreamed && hasId(job) ? (this.returnsToBeCopied.get(job) ?? 0) : undefined;
+    const returns = job.delivery.isStreamed && hasId(job.delivery) ? (this.returnsToBeCopied.get(job) ?? 0) : undefined;
     const end = await this.waitingCopies.during(job, new DeadLettering(this.link, job, reason, returns).run());
     if (end === 'again') {
-      this.condemned.set(fingerprintOf(job.delivery), { route: job.route, reason, returns: returns! + 1, at: now() });
+      const identity = fingerprintOf(job.delivery);
+      const endsAt = this.latecomers.get(identity) ? Infinity : now() + SENTENCE_LASTS;
+      this.condemned.set(identity, { route: job.route, reason, returns: returns! + 1, endsAt });
       return this.giveOutcome(job, RELEASED, 'released');
     }
     try {
@@ -217,18 +224,13 @@ export class Settler {
   /** Most brokers set no limit to releases, so a message can go round for ever. Each doubling of its count is reported. */
   private reportIfGoingRound(job: Job, identity: string): void {
     const acquired = Number(job.shownMessage?.messageAnnotations?.['x-acquired-count'] ?? 0) + 1;
-    const count = Math.max(hasId(job) ? this.pacer.countFor(identity) : 0, acquired || 0);
+    const count = Math.max(hasId(job.delivery) ? this.pacer.countFor(identity) : 0, acquired || 0);
     if (count < REPORT_FROM_RETURNS || !Number.isInteger(Math.log2(count))) return;
     const error = new MessageKeepsReturningError(
       `A message of ${quoted(job.pattern)} has been given back ${count} times, and keeps returning. Reject it, or throw an error that is retried and then dead-lettered`,
     );
     reportOn(this.link, job, { error, scope: 'settlement', action: 'release' });
   }
-}
-
-/** Messages without one cannot be told apart. */
-function hasId({ delivery }: Job): boolean {
-  return tryReading(() => delivery.readMessageId()) !== undefined;
 }
 
 function isUndeliverable(outcome: Outcome): boolean {

@@ -36,6 +36,8 @@ export class StallWatch {
   /** The present stalls, by pattern. */
   stalls = new Map<string, ConsumerStalledError>();
   private time = 0;
+  /** The streamed body that is coming in, and since when it has had this size. */
+  private body: ({ job: Job; size: number } & Watched) | undefined = undefined;
 
   constructor(
     private readonly link: ConsumerLink,
@@ -53,6 +55,7 @@ export class StallWatch {
     for (const group of [jobs, ...attempts]) {
       for (const watched of group) watched.watchedSince = isTaking ? (watched.watchedSince ?? this.time) : this.time;
     }
+    this.lookAtBody();
     this.stalls = new Map();
     if (isTaking) {
       const note = (pattern: string, problem: string | undefined): void => {
@@ -65,6 +68,12 @@ export class StallWatch {
       if (holder && this.routes.length === 0) note(holder.pattern, ofLink);
     }
     return this.stalls.size > 0 !== before.size > 0;
+  }
+
+  private lookAtBody(): void {
+    const job = this.routes[0]?.flow.stream ? this.link.jobs.arriving : undefined;
+    if (job === this.body?.job && job?.delivery.size === this.body?.size) return;
+    this.body = job && { job, size: job.delivery.size, watchedSince: this.time };
   }
 
   private problemOf({ scheduler, concurrency, prefetch, identity }: Route, attempts: Attempt[]): string | undefined {
@@ -86,8 +95,11 @@ export class StallWatch {
   private holderOfLink(jobs: Job[]): Job | undefined {
     // With credit left the broker has nothing more to send, so only what waits here can be held up.
     const isFull = this.link.receiver.credit === 0 && !this.link.isThrottled && jobs.every(this.isOld);
+    // A body that is not read holds up the link whatever the credit.
+    const unread = this.body && this.isOld(this.body) ? this.body.job : undefined;
     return jobs.find(
-      (job) => this.isStuck(job) && (job.state === 'received' ? job === this.intake?.beingRead : isFull),
+      (job) =>
+        this.isStuck(job) && (job.state === 'received' ? job === this.intake?.beingRead : isFull || job === unread),
     );
   }
 

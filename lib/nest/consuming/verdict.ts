@@ -20,6 +20,8 @@ export const RELEASE: Verdict = { action: 'release' };
 const PRECEDENCE: Verdict['action'][] = ['accept', 'reply', 'dead-letter', 'modify', 'release', 'retry'];
 
 export function outranks(verdict: Verdict, other: Verdict): boolean {
+  // Handlers are tried again together, and none is to spend its attempts sooner than it has asked to.
+  if (verdict.action === 'retry' && other.action === 'retry') return verdict.delay > other.delay;
   return PRECEDENCE.indexOf(verdict.action) > PRECEDENCE.indexOf(other.action);
 }
 

@@ -71,15 +71,17 @@ export function withInstrumentation(instrumentation: AmqpInstrumentation, { addr
 
 export const withTransaction: Wrapper = async (invocation, next) => {
   const { link, handler, job, batch = [job] } = invocation;
+  const scope = scopeFor(link.runtime, handler.transactional!);
   const work = async (): Promise<void> => {
     // Transactions that the broker has begun in one read would otherwise all run before the event loop's next turn.
     await turns.wait();
     await next();
     if (invocation.failed) throw invocation.error;
+    await scope.whenNestedHaveEnded();
     for (const each of batch) each.commit();
   };
   try {
-    await scopeFor(link.runtime, handler.transactional!).run(
+    await scope.run(
       work,
       batch.map(({ delivery }) => delivery),
     );

@@ -88,6 +88,11 @@ export abstract class TransactionScope {
     }
   }
 
+  /** Resolves when no nested transaction is under way. Those are the application's work, and have no time limit. */
+  async whenNestedHaveEnded(): Promise<void> {
+    while (this.joined.size > 0) await Promise.all(this.joined);
+  }
+
   /** The database transaction that nested work of this runtime joins. Throws if there is none. */
   databaseTransactionFor(_runtime: AmqpRuntime): unknown {
     throw new TransactionError(

@@ -185,3 +185,11 @@ test("one handler's accept does not drop the failure of another", async () => {
   await startApp(broker.url, [onEvent('p', (_, context) => context.accept()), onEvent('p', () => JSON.parse('{'))]);
   expect(await broker.deliver('p', 1)).toBe('dead-lettered');
 });
+
+test('handlers that fail together are tried again after the longest of their waits', async () => {
+  const broker = await startBroker();
+  await put(broker.url, 'p', json(1));
+  const failing = (delay) => onEvent('p', () => JSON.parse('{'), Retry({ delay, inBrokerFrom: Infinity }));
+  const { errors } = await startApp(broker.url, [failing(0), failing(60_000), failing(0)]);
+  expect(Math.min(...(await errors.count(3)).map(({ retryIn }) => retryIn!))).toBeGreaterThanOrEqual(30_000);
+});

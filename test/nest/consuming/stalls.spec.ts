@@ -224,3 +224,26 @@ test('the turns of others do not count towards the timeout of a handler that fol
   const { errors } = await startApp(broker.url, [handler]);
   expect([(await runs.count(2)).sort(), errors.items]).toEqual([[0, 1], []]);
 });
+
+test('a streamed body that is not read is reported, although there is room for more', async () => {
+  const broker = await startBroker();
+  await put(broker.url, 'p', { body: Buffer.alloc(6_000_000) });
+  const handler = onEvent('p', hang, AmqpConsumer({ stream: true, concurrency: 4 }));
+  const { errors } = await startApp(broker.url, [handler], QUICK);
+  expect(((await errors.find(isStall)).error as Error).message).toContain('a handler that has not ended');
+});
+
+test.each(['broker', 'deferred'] as const)(
+  'a new link does without a nested transaction that hangs unawaited, in the mode %s',
+  async (mode) => {
+    const [broker, runs] = [await startBroker(), new Log()];
+    const handle = () => void (runs.add(1), runs.items.length === 1 && client.transaction(hang));
+    const handler = onEvent('p', handle, AmqpTransactional({ mode }), AmqpConsumer({ concurrency: 1 }));
+    const { client, errors } = await startApp(broker.url, [handler], QUICK);
+    const fate = broker.deliver('p', 1);
+    await runs.count(1);
+    await errors.find(isStall);
+    broker.disconnectAll();
+    expect(await fate).toBe('accepted');
+  },
+);
