@@ -97,14 +97,13 @@ test('a dead letter that its full queue refuses is held, since a rejection would
   expect(broker.outcomes.items).toEqual([]);
 });
 
-test('a streamed dead letter that its full queue refuses is held too', async () => {
+test('a streamed dead letter that its full queue refuses is released for another copy, not rejected', async () => {
   const queue = { subject: '200', body: { type: 'classic', arguments: ROUTE } };
   const broker = await startRabbit(undefined, { answers: () => queue, onMessage: () => ({ kind: 'rejected' }) });
   const handler = onEvent('q', () => Promise.reject(new MessageRejected('no')), AmqpConsumer({ stream: true }));
-  const { errors } = await startApp(broker.url, [handler]);
+  await startApp(broker.url, [handler]);
   await broker.deliver('/queues/q', { messageId: 'm', body: Buffer.from('whole') });
-  await errors.find(({ action }) => action === 'hold');
-  expect([broker.messages.items.length, broker.outcomes.items]).toEqual([1, []]);
+  expect([await broker.outcomes.count(1), broker.messages.items.length]).toMatchObject([[{ kind: 'released' }], 1]);
 });
 
 test('an emit needs no right to look at its queue', async () => {
