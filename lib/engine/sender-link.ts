@@ -131,6 +131,11 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
     this.continueDelivery();
   }
 
+  /** @internal Writes nothing more of the delivery that is under way, not even an abort. The link is then of no use. */
+  halt(): OutgoingDelivery {
+    return Object.assign(this.unfinished!, { rest: undefined, more: false, state: undefined }).delivery;
+  }
+
   /** @internal */
   wake(): void {
     const { unfinished } = this;

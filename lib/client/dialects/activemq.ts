@@ -37,6 +37,7 @@ export class ActiveMqDialect extends Dialect {
       showsOnlyPagedIn: true,
       settlesOnlyWhole: true,
       keepsOneDataSection: true,
+      mishandlesAbort: true,
     });
     const { 'queue-prefix': queuePrefix, 'topic-prefix': topicPrefix } = context.remote.properties ?? {};
     this.queuePrefix = typeof queuePrefix === 'string' ? queuePrefix : 'queue://';

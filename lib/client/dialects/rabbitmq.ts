@@ -51,6 +51,7 @@ export class RabbitMqDialect extends Dialect {
       undeliverableHere: false,
       releasesIfMissing: true,
       settlesOnlyWhole: true,
+      mishandlesAbort: true,
       drainsToTheEnd: true,
     });
     this.management = new RabbitMqManagement(context);

@@ -30,6 +30,8 @@ export interface DialectFeatures {
   showsOnlyPagedIn?: boolean;
   /** Whether a streamed body has to be gathered, and to end its delivery as one data section. Default: false. */
   keepsOneDataSection?: boolean;
+  /** @internal Whether it takes an aborted delivery for a whole one, or hangs on it. The link is ended instead. */
+  mishandlesAbort?: boolean;
   /** Whether it ignores, or hangs on, a settlement that comes before the last frame. Default: false. */
   settlesOnlyWhole?: boolean;
   /** Whether it sends all frames of a message that it has begun, whatever the session window. Default: false. */

@@ -3,7 +3,7 @@ import type { OutgoingDelivery } from '../../engine/deliveries.js';
 import { sizeLimitOf } from '../../engine/link-endpoint.js';
 import type { SenderLink, TransferOptions } from '../../engine/sender-link.js';
 import type { DeliveryState } from '../../frames/performatives.js';
-import { onMicrotask, startTimer } from '../../timing/clock.js';
+import { onMicrotask, startTimer, stopTimer } from '../../timing/clock.js';
 import type { Deadlines } from '../../timing/deadlines.js';
 import { Fifo } from '../../timing/fifo.js';
 import { onAbort } from '../../timing/signals.js';
@@ -23,6 +23,7 @@ export interface SendBufferOwner {
   readonly error: AmqpError | undefined;
   readonly blockage: string | undefined;
   onReleased(error: AmqpError): void;
+  reattach(): void;
 }
 
 /** A sender's messages, from the call to the outcome: bounded, in order, and sent again when a link is lost. */
@@ -160,6 +161,13 @@ export class SendBuffer implements SendOwner {
     this.settledTail = send;
   }
 
+  /** Fails the send that the link has written in part, and lets no further frame of it go out. */
+  cutOff(link: SenderLink, reason: AmqpError): void {
+    const send = this.halt(link).context as PendingSend;
+    send.isInFlight = false;
+    this.finish(send, reason);
+  }
+
   pump(): void {
     this.streaming?.wake();
     for (let send = this.waiting.peek(); send; send = this.waiting.peek()) {
@@ -186,19 +194,49 @@ export class SendBuffer implements SendOwner {
 
   private release(send: PendingSend, error: unknown): void {
     send.cleanUp?.();
+    if (send instanceof StreamedSend) this.stopStream(send);
     send.options?.transaction?.endSend(send, error, send.isInFlight);
     this.backingOff.delete(send);
-    if (send instanceof StreamedSend) {
-      // An aborted delivery gets no outcome.
-      if (send.link && send.isInFlight) this.inFlight--;
-      send.stop();
-    }
     if (send === this.streaming) this.streaming = undefined;
     if (send === this.settledTail) this.settledTail = undefined;
     if (send === this.loneSuspect) this.loneSuspect = undefined;
     // Finished sends must not pile up in a long outage. Pumping drops those at the front, and this the others.
     if (this.waiting.length > 2 * this.count) this.waiting.retain((other) => !other.isDone);
     onMicrotask(() => this.pump());
+  }
+
+  private stopStream(send: StreamedSend): void {
+    const { link } = send;
+    if (link && link === this.link && link.isActive) {
+      if (this.physical!.dialect.features.mishandlesAbort) {
+        this.halt(link);
+      } else {
+        if (send.isInFlight) this.inFlight--;
+        link.abort();
+      }
+      // A delivery that never becomes whole gets no outcome.
+      send.isInFlight = false;
+    }
+    send.stop();
+  }
+
+  /** A broker drops a partial message with its link. Earlier ones get time for their outcome, or they would go twice. */
+  private halt(link: SenderLink): OutgoingDelivery {
+    const halted = link.halt();
+    const replace = (): void => {
+      stopTimer(timer);
+      if (this.link === link) this.owner.reattach();
+    };
+    const timer = startTimer(this.owner.keeper.settings.operationTimeout, replace).unref();
+    const replaceIfAnswered = (): void => {
+      if (this.inFlight === Number(!halted.settled && !halted.remotelySettled)) onMicrotask(replace);
+    };
+    link.handler.onUpdate = (delivery) => {
+      this.onUpdate(delivery);
+      replaceIfAnswered();
+    };
+    onMicrotask(replaceIfAnswered);
+    return halted;
   }
 
   private transmit(link: SenderLink, send: PendingSend): void {
@@ -212,8 +250,8 @@ export class SendBuffer implements SendOwner {
     }
     const isStream = send instanceof StreamedSend;
     if (isStream) this.streaming = send;
-    if (delivery.settled) return isStream ? undefined : this.finishOnceWritten(send, delivery);
     delivery.context = send;
+    if (delivery.settled) return isStream ? undefined : this.finishOnceWritten(send, delivery);
     send.isInFlight = true;
     this.inFlight++;
     if (send.isSuspect) this.loneSuspect = send;
@@ -221,7 +259,7 @@ export class SendBuffer implements SendOwner {
 
   private transferOptions(send: PendingSend): TransferOptions {
     const { settled, tag, messageFormat, transaction } = send.options!;
-    return { settled, tag, messageFormat, state: transaction?.stateOn(this.physical!, this.link!) };
+    return { settled, tag, messageFormat, state: transaction?.stateOn(this.physical!, this.link!, this) };
   }
 
   private onWritten(): void {

@@ -78,9 +78,8 @@ export class StreamedSend extends PendingSend {
     if (this.link?.wantsMore) this.room?.resolve();
   }
 
-  /** Aborts the delivery if it is under way, and stops the source. */
+  /** Stops the source, and writes no more. */
   stop(): void {
-    this.link?.abort();
     this.link = undefined;
     this.room?.resolve();
     destroySource(this.hooks.body);
@@ -110,6 +109,7 @@ export class StreamedSend extends PendingSend {
       if (!this.isDone && !link.wantsMore) await (this.room = deferred()).promise;
       if (this.isDone) return;
       link.sendMore(bytes, more);
+      if (!more) this.link = undefined;
       this.hooks.onProgress();
     };
     const wholeBodyLimit = this.hooks.wholeBodyLimit();
@@ -123,7 +123,6 @@ export class StreamedSend extends PendingSend {
     // A message needs a body section, even an empty one.
     const rest = size === this.size ? [dataSectionPrefix(whole?.length ?? 0), ...(whole ? [whole] : [])] : [];
     await write(Buffer.concat([...rest, this.hooks.footer()]), false);
-    this.link = undefined;
     this.hooks.onWritten(delivery);
   }
 }

@@ -9,6 +9,12 @@ export interface TransactionSend {
   callOff(reason: AmqpError): void;
 }
 
+/** What a transaction needs from the owner of a link that it has sent on. */
+export interface Carrier {
+  /** Fails the send that the link has written in part, and lets no further frame of it go out. */
+  cutOff(link: SenderLink, reason: AmqpError): void;
+}
+
 /** The sends of a transaction: how many have no outcome yet, and which links have carried one. */
 export class TransactionSends {
   begun = 0;
@@ -18,7 +24,7 @@ export class TransactionSends {
   private wasAnyUnanswered = false;
   private isWaitOver = false;
   private readonly state: DeliveryState;
-  private readonly links = new Set<SenderLink>();
+  private readonly links = new Map<SenderLink, Carrier>();
   private done: Deferred<void> | undefined = undefined;
 
   constructor(txnId: Buffer) {
@@ -31,7 +37,7 @@ export class TransactionSends {
 
   /** Whether a message has gone out in part. That can outlast its send, which may have timed out. */
   get isAnyPartlyWritten(): boolean {
-    return [...this.links].some((link) => link.isSendingIn(this.state));
+    return [...this.links.keys()].some((link) => link.isSendingIn(this.state));
   }
 
   /** Whether the broker owes an answer to any, even if its sender has stopped waiting. */
@@ -46,8 +52,8 @@ export class TransactionSends {
   }
 
   /** The state that marks a transfer on the link as the transaction's work (AMQP 1.0, 4.4.1). */
-  stateOn(link: SenderLink): DeliveryState {
-    this.links.add(link);
+  stateOn(link: SenderLink, carrier: Carrier): DeliveryState {
+    this.links.set(link, carrier);
     this.unwritten--;
     return this.state;
   }
@@ -60,8 +66,13 @@ export class TransactionSends {
     this.done = undefined;
   }
 
+  /**
+   * No frame of theirs goes out after this. Artemis delivers a message whose last frame follows the discharge, outside
+   * any transaction, and Qpid closes the connection.
+   */
   callOff(reason: AmqpError): void {
     for (const send of this.unfinished) send.callOff(reason);
+    for (const [link, carrier] of this.links) if (link.isSendingIn(this.state)) carrier.cutOff(link, reason);
   }
 
   /** Their outcomes no longer matter. */

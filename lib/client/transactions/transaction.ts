@@ -21,7 +21,7 @@ import type { BrokerTraits } from '../links/link-plan.js';
 import { CoordinatorPool } from './coordinator-pool.js';
 import type { Coordinator } from './coordinator.js';
 import { TransactionInputs, type TransactionInput } from './transaction-inputs.js';
-import { TransactionSends, type TransactionSend } from './transaction-sends.js';
+import { TransactionSends, type Carrier, type TransactionSend } from './transaction-sends.js';
 
 /** How long a rollback waits for the transaction's sends to end, before it calls off those that have not gone out. */
 const SENDS_GRACE = 1000;
@@ -137,10 +137,10 @@ export class Transaction {
   }
 
   /** @internal The state for a transfer that is about to be written. The id holds on its own connection only. */
-  stateOn(physical: PhysicalConnection, link: SenderLink): DeliveryState {
+  stateOn(physical: PhysicalConnection, link: SenderLink, carrier: Carrier): DeliveryState {
     if (physical !== this.physical || this.declared.state !== 'active') throw this.unsentError();
     this.touch(link.local!.target?.address);
-    return this.sends.stateOn(link);
+    return this.sends.stateOn(link, carrier);
   }
 
   /** @internal Throws UnsupportedError if the broker keeps a transaction to one entity, and this address is in another. */
@@ -265,7 +265,7 @@ export class Transaction {
   private async undo(options: WaitOptions): Promise<void> {
     const { coordinator, declared, inputs } = this;
     await finishesWithin(this.whenSent(), { timeout: Math.min(options.timeout ?? 0, SENDS_GRACE) });
-    if (this.sends.pending > 0) this.sends.callOff(this.unsentError());
+    if (this.sends.pending > 0 || this.sends.isAnyPartlyWritten) this.sends.callOff(this.unsentError());
     const danger = this.dangerOfRollback();
     if (danger) coordinator.abandon(danger);
     // Without the answer the connection would have to go, so it gets its time even if the caller's is up.
@@ -277,10 +277,8 @@ export class Transaction {
 
   /** Why the transaction is better left undischarged, for the broker to roll back by itself. */
   private dangerOfRollback(): AmqpError | undefined {
-    // Artemis delivers a message whose last frame comes after the discharge, outside any transaction.
-    if (this.sends.isAnyPartlyWritten) return partlyWrittenError();
-    // Its rollback gives an accepted message back to its link. If that has ended, nobody gets it until a restart. A
-    // broker that is slow to answer may read the rollback together with the close that follows it.
+    // Artemis's rollback gives an accepted message back to its link. If that has ended, nobody gets it until a restart.
+    // A broker that is slow to answer may read the rollback together with the close that follows it.
     const { inputs, sends } = this;
     if (inputs.lostEnlisted) return inputs.lostEnlisted.lostError();
     if (!inputs.areEnlisted || !(inputs.isAnyUnanswered || sends.isAnyUnanswered)) return undefined;

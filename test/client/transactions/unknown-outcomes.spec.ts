@@ -99,28 +99,6 @@ test('an input that ActiveMQ has settled for a commit that then fails is won bac
   expect(await failure).toBeInstanceOf(TransactionRolledBackError);
 });
 
-test('no discharge is sent while a message is partly written, since Artemis would deliver it', async () => {
-  const { connection, script, begin } = await scriptedTransactions(ARTEMIS);
-  const opening = connection.openSender('narrow');
-  const channel = await script.acceptSession({ incomingWindow: 1 });
-  const { handle } = await script.acceptLink({}, 0);
-  const flow = {
-    kind: 'flow',
-    nextOutgoingId: 0,
-    outgoingWindow: 100,
-    handle,
-    deliveryCount: 0,
-    linkCredit: 1,
-  } as const;
-  script.send({ ...flow, incomingWindow: 1 }, channel);
-  const [sender, transaction, abort] = [await opening, await begin(), new AbortController()];
-  const sent = failureOf(sender.send({ body: Buffer.alloc(200_000) }, { transaction, signal: abort.signal }));
-  await script.expect('transfer', { more: true });
-  abort.abort();
-  await Promise.all([sent, transaction.rollback()]);
-  expect((await script.expect('detach')).channel).toBe(transaction.link.channel);
-});
-
 test('a caller that stops waiting is left in doubt, while the commit goes on and the connection stays', async () => {
   const { delivery, transaction, commit, failure, abort, ...peer } = await committing();
   abort.abort();
