@@ -198,9 +198,6 @@ export class Transaction {
   /** A broker commits what it has, so the commit must wait until it is known to have everything. */
   private async prepare(timeLeft: () => WaitOptions): Promise<void> {
     timeLeft().signal?.throwIfAborted();
-    if (this.inputs.areArriving) {
-      await bounded(this.inputs.discardRest(), timeLeft(), waitingFor('the rest of a received message'));
-    }
     this.writeAcceptsEarly();
     // A send that nobody awaits may lead to another.
     for (let seen = -1; seen !== this.sends.begun;) {
@@ -209,6 +206,10 @@ export class Transaction {
       await new Promise<void>(afterMicrotasks);
     }
     this.takesSends = false;
+    // Only now, since a send may have been reading that body.
+    if (this.inputs.areArriving) {
+      await bounded(this.inputs.discardRest(), timeLeft(), waitingFor('the rest of a received message'));
+    }
     this.writeAcceptsToConfirm();
     if (!this.inputs.areEnlisted) return;
     const what = waitingFor('the broker to take a received message into the transaction');

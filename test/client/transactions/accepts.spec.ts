@@ -227,7 +227,20 @@ describe('on a broker whose link hangs if a message is settled before its last f
     await expect(committed).resolves.toBeUndefined();
   });
 
-  test('after a rollback the release does', async () => {
+  test('it drops no part of the input that a send is still reading', async () => {
+    const { delivery, transaction, sendRest, ...peer } = await withHalfAnInput();
+    const sent = peer.sender.sendStream({}, delivery.stream, { transaction });
+    const committed = transaction.commit();
+    const head = await peer.script.expect('transfer', { more: true });
+    sendRest();
+    expect((await peer.script.expect('transfer')).payload!.length).toBeGreaterThan(1000);
+    peer.answer(head, acceptedIn(transaction));
+    await peer.expectAccept(delivery, transaction);
+    peer.answer(await peer.expectDischarge(transaction, 'commit'), ACCEPTED);
+    await Promise.all([sent, committed]);
+  });
+
+  test('after a rollback the release waits for the rest', async () => {
     const { delivery, transaction, sendRest, ...peer } = await withHalfAnInput();
     const rolledBack = transaction.rollback();
     peer.answer(await peer.expectDischarge(transaction, 'rollback'), ACCEPTED);
