@@ -1,24 +1,16 @@
 import { describe, expect, test } from '@jest/globals';
-import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
-import { NodeTracerProvider } from '@opentelemetry/sdk-trace-node';
+import { MeterProvider } from '@opentelemetry/sdk-metrics';
 import { AmqpRecordBuilder, AmqpTransactional } from '../../lib/index.js';
 import { openTelemetry } from '../../lib/nest/opentelemetry/index.js';
 import { AmqpHealthIndicator } from '../../lib/nest/terminus/index.js';
 import { createApp, done, onEvent, startApp } from '../support/app.js';
 import { startBroker } from '../support/broker.js';
 import { DRIVERS, eventually, startDatabase } from '../support/databases.js';
-import { Log } from '../support/events.js';
+import { Reader, recordSpans } from '../support/opentelemetry.js';
 
 const DATABASE = { mode: 'database' } as const;
 
-const spans = new Log();
-const processor = { onStart() {}, onEnd: spans.add, forceFlush: async () => {}, shutdown: async () => {} };
-new NodeTracerProvider({ spanProcessors: [processor] }).register();
-
-class Reader extends MetricReader {
-  async onShutdown() {}
-  async onForceFlush() {}
-}
+const spans = recordSpans();
 
 describe.each(DRIVERS)('$name', (target) => {
   /** An application that has committed one emit while its broker is down. */

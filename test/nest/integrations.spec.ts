@@ -4,7 +4,7 @@ import { Controller } from '@nestjs/common';
 import { Ctx, EventPattern, MessagePattern, Payload } from '@nestjs/microservices';
 import { HealthCheckService, TerminusModule } from '@nestjs/terminus';
 import { SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
-import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
+import { MeterProvider } from '@opentelemetry/sdk-metrics';
 import { NodeTracerProvider } from '@opentelemetry/sdk-trace-node';
 import { Type } from 'class-transformer';
 import { IsInt, IsOptional, IsString, Min, ValidateNested } from 'class-validator';
@@ -15,6 +15,7 @@ import { AmqpHealthIndicator } from '../../lib/nest/terminus/index.js';
 import { createApp, done, onEvent, onRequest, startApp } from '../support/app.js';
 import { json, put, startBroker } from '../support/broker.js';
 import { failureOf, Log } from '../support/events.js';
+import { Reader, recordSpans } from '../support/opentelemetry.js';
 
 async function withHealth(url, handlers, options = {}) {
   const app = await createApp(url, handlers, options, { imports: [TerminusModule], providers: [AmqpHealthIndicator] });
@@ -50,14 +51,7 @@ test('an application that only emits is ready once it can connect', async () => 
   expect((await check()).status).toBe('ok');
 });
 
-const spans = new Log();
-const processor = { onStart() {}, onEnd: spans.add, forceFlush: async () => {}, shutdown: async () => {} };
-new NodeTracerProvider({ spanProcessors: [processor] }).register();
-
-class Reader extends MetricReader {
-  async onShutdown() {}
-  async onForceFlush() {}
-}
+const spans = recordSpans();
 
 test('a metric shows that a breaker is open', async () => {
   const [broker, reader, changes] = [await startBroker(), new Reader(), new Log()];
