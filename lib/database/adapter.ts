@@ -12,6 +12,7 @@ import {
   type Rules,
 } from '../client/internal.js';
 import { MAX_DELAY } from '../timing/clock.js';
+import type { Pipeline } from './pipeline.js';
 
 /** The isolation level of a transaction. */
 export type IsolationLevel = 'read committed' | 'repeatable read' | 'serializable';
@@ -60,6 +61,8 @@ export type DatabaseSettings = DatabaseOptions & Required<Pick<DatabaseOptions, 
 export interface AmqpDatabase<Transaction = unknown> {
   readonly adapter: DatabaseAdapter<Transaction>;
   readonly settings: DatabaseSettings;
+  /** @internal Handlers use it in place of the adapter's `transaction`. */
+  readonly pipeline?: Pipeline;
 }
 
 const DAY = 86_400_000;

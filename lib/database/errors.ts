@@ -41,6 +41,7 @@ const MAX_WRAPPERS = 8;
 /** PostgreSQL's serialization failure and deadlock; MySQL's deadlock, lock timeout and changed row; Prisma's for all. */
 const CONFLICTS = new Set(['40001', '40P01', '1213', '1205', '1020', 'P2034']);
 const ABORTED = '25P02';
+const UNPREPARED = '26000';
 /** The SQLSTATE classes of bad data, constraints and raised exceptions, and Prisma's codes for constraints. */
 const REFUSAL = /^(2[23]|P0)[\dA-Z]{3}$|^P20(0\d|1[1-4])$/;
 /** The SQLSTATE classes of connections, resources, operators and the system. A trigger may raise any other. */
@@ -77,6 +78,26 @@ export const isConflict = (error: unknown): boolean => codesOf(error).some((code
 
 /** Whether PostgreSQL ignores statements because an earlier one has failed. */
 export const isAborted = (error: unknown): boolean => codesOf(error).includes(ABORTED);
+
+/** Whether PostgreSQL does not know a prepared statement. */
+export const isUnprepared = (error: unknown): boolean => codesOf(error).includes(UNPREPARED);
+
+/** PostgreSQL quotes it in the error of a completion that is not in the transaction of its claim. */
+export const ENDED_EARLY = 'the transaction ended before its work did';
+
+export const endedEarly = (): TransactionError =>
+  new TransactionError(
+    'The database transaction ended before its work did. Do not commit or roll back in it, and do not catch a deadlock',
+  );
+
+/** What the work did wrong, if that is why its rows could not be completed. */
+export function misuseBehind(error: unknown): TransactionError | undefined {
+  if (driverReasonOf(error).includes(ENDED_EARLY)) return endedEarly();
+  if (!isAborted(error)) return undefined;
+  return new TransactionError(
+    'A statement failed and its error was caught, so the database rolls the whole transaction back. Let the error through, or put a savepoint around the statement',
+  );
+}
 
 /** Whether the database answered, and said no: for a commit, that is a deferred constraint or trigger. */
 export const isRefusal = (error: unknown): boolean =>

@@ -9,7 +9,7 @@ export {
 export { drizzleDatabase } from './adapters/drizzle.js';
 export { kyselyDatabase, type KyselyDatabaseOptions } from './adapters/kysely.js';
 export { mysql2Database } from './adapters/mysql2.js';
-export { pgDatabase } from './adapters/pg.js';
+export { pgDatabase, type PgDatabaseOptions } from './adapters/pg.js';
 export { pgliteDatabase } from './adapters/pglite.js';
 export { prismaDatabase } from './adapters/prisma.js';
 export { typeOrmDatabase } from './adapters/typeorm.js';

@@ -132,11 +132,17 @@ export class MessageStore {
       if (fresh.size === 0) return { found, hasRun: false };
       return { found, hasRun: true, made: await this.complete(session, claim, await work(session.transaction, fresh)) };
     };
-    const options = { signal, isolation, timeout: patience * 2 ** Math.min(faults, 6) };
+    const options = {
+      signal,
+      isolation,
+      pipeline: this.database.pipeline,
+      timeout: patience * 2 ** Math.min(faults, 6),
+    };
     const { found, made, hasRun } = await this.slots.use({ signal }, () => this.transactor.run(inTransaction, options));
     return {
       storedReplies: hasRun ? undefined : decodeReplies(found.at(0)?.replies),
       async deliver(delivery) {
+        if (found.length === 0) return made && (await relay.deliver(made, delivery));
         const earlier = found.flatMap(({ unsent }) => (unsent ? relay.deliverFound(unsent, delivery) : []));
         await Promise.all([...earlier, made && relay.deliver(made, delivery)]);
       },
@@ -166,6 +172,7 @@ export class MessageStore {
   }
 
   private async transactOnce(work: (transaction: unknown) => Promise<Effects>): Promise<void> {
+    // No pipeline: a completion that was lost together with its commit would leave the row locked, and so in doubt.
     const id = madeUpRowId(Date.now());
     let made: UnsentRow | undefined;
     try {
@@ -207,9 +214,9 @@ export class MessageStore {
     });
   }
 
-  private async complete({ query }: Session, claim: Claim, effects: Effects): Promise<UnsentRow | undefined> {
+  private async complete(session: Session, claim: Claim, effects: Effects): Promise<UnsentRow | undefined> {
     const outputs = encodeOutputs(effects.outputs);
-    await this.table.complete(query, claim, {
+    await this.table.complete(session, claim, {
       outputs,
       replies: encodeReplies(effects.replies ?? []),
       dueIn: HEAD_START,

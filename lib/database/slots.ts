@@ -44,10 +44,10 @@ export class Slots {
     }
   }
 
-  private async waitForOne(options: WaitOptions): Promise<void> {
+  private waitForOne(options: WaitOptions): Promise<void> {
     const turn = deferred();
     this.waiting.push(turn);
-    await bounded(turn.promise, options, exhausted).catch((reason: unknown) => {
+    return bounded(turn.promise, options, exhausted).catch((reason: unknown) => {
       void turn.promise.then(() => this.passOn());
       throw reason;
     });

@@ -152,6 +152,19 @@ describe.each(DRIVERS)('$name', (target) => {
     expect([error.fault, error.message]).toEqual(['unavailable', expect.stringContaining('pool may be exhausted')]);
   });
 
+  test.each([
+    ['after', 1],
+    ['before', 2],
+  ])("a handler's commit that is cut %s it takes effect is resolved by the next try", async (how, expectedRuns) => {
+    const { db, proxy, handle, book, sent } = await start(target);
+    let runs = 0;
+    const work = (tx: unknown) => book(tx, 'spoilt').then(() => outputs(`run ${++runs}`));
+    proxy.spoilCommit('spoilt', how);
+    expect((await failureOf(handle('1', work))).fault).toBe('unanswered');
+    await handle('1', work);
+    expect([await db.booked(), await sent.count(1)]).toEqual([['spoilt'], [`run ${expectedRuns}`]]);
+  });
+
   test('a commit that cannot be asked about is in doubt', async () => {
     const { proxy, store, book } = await start(target, { poolSize: 1, timeout: 1000 });
     proxy.spoilCommit('spoilt', 'after');

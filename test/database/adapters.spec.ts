@@ -48,6 +48,13 @@ describe.each(TARGETS)('$name', (target) => {
     expect([ran, await db.count('claim IS NULL')]).toEqual([['1', '3'].map(rowId), 3]);
   });
 
+  test('a batch keeps its outputs in one row', async () => {
+    const { db, store, broker, signal } = await start();
+    broker.isUp = false;
+    await store.handleOnce(['1', '2'].map(rowId), async () => outputs('a'), { signal, timeout: 20_000, faults: 0 });
+    expect([await db.count('outputs IS NOT NULL'), await db.count('due_at IS NOT NULL')]).toEqual([1, 1]);
+  });
+
   test('a pool of one connection serves many messages at once', async () => {
     const { db, handle, book, sent } = await start({ poolSize: 1 });
     await Promise.all(range(20).map((n) => handle(n, (tx) => book(tx, n).then(() => outputs(`${n}`)))));
@@ -135,6 +142,13 @@ describe.each(TARGETS)('$name', (target) => {
     const work = async (tx: unknown) => void (await book(tx, 'a'), await run(tx, 'SELECT 1 / 0').catch(() => {}));
     const error = await failureOf(handle('1', work));
     expect([error.constructor, error.message]).toEqual([TransactionError, expect.stringContaining('savepoint')]);
+    expect([await db.booked(), await db.count()]).toEqual([[], 0]);
+  });
+
+  test('work that begins another transaction does not get that one committed', async () => {
+    const { db, handle, book, run } = await start();
+    const work = async (tx: unknown) => void (await run(tx, 'ROLLBACK'), await run(tx, 'BEGIN'), await book(tx, 'a'));
+    expect((await failureOf(handle('1', work))).message).toContain('Do not commit or roll back');
     expect([await db.booked(), await db.count()]).toEqual([[], 0]);
   });
 

@@ -1,6 +1,7 @@
 import { describe, expect, test } from '@jest/globals';
 import { ConfigurationError, Uuid } from '../../lib/client/index.js';
 import { tableSql } from '../../lib/database/index.js';
+import { postgres } from '../../lib/database/table/postgres.js';
 import { DRIVERS, eventually, startDatabase } from '../support/databases.js';
 import { failureOf, range } from '../support/events.js';
 import { openStore, outputs } from '../support/message-store.js';
@@ -70,6 +71,22 @@ describe.each(DRIVERS)('$name', (target) => {
     for (const id of [...ids, ...ids]) await handle(id, () => void runs++);
     expect(runs).toBe(ids.length);
   });
+
+  if (target.family === 'postgres') {
+    test('many rows are found by the index, also in a table that is small enough to scan', async () => {
+      const db = await startDatabase(target);
+      const { database } = await db.connect();
+      await openStore(database);
+      await db.rows(`INSERT INTO ${db.table} (id, connection) SELECT int4send(n), '' FROM generate_series(1, 5000) n`);
+      await db.rows(`ANALYZE ${db.table}`);
+      const among = postgres.among(range(500).map((n) => n.toString(16).padStart(8, '0')));
+      const text = `EXPLAIN SELECT * FROM ${db.table} WHERE ${among.toText(postgres.placeholder)}`;
+      const { adapter } = database;
+      const begin = { isolation: undefined, signal: new AbortController().signal };
+      const plan = await adapter.transaction((tx) => adapter.query(tx, text, [...among.parameters]), begin);
+      expect(JSON.stringify(plan)).toContain(`${db.table}_pkey`);
+    });
+  }
 
   test('pruning keeps young rows, and unsent ones of any age', async () => {
     const db = await startDatabase(target);

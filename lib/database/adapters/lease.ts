@@ -68,7 +68,7 @@ export async function hold<Result>(
     if (!isDestroyed) await holding.rollBack().catch(destroy);
     throw error;
   } finally {
-    if (!isDestroyed) await holding.reset?.().catch(destroy);
+    if (!isDestroyed && holding.reset) await holding.reset().catch(destroy);
     signal.removeEventListener('abort', destroy);
     if (!isDestroyed) holding.release();
   }

@@ -1,4 +1,5 @@
 import { ConfigurationError, TransactionRolledBackError } from '../../client/index.js';
+import { checkOptions, flag } from '../../client/internal.js';
 import { ignore } from '../../timing/waiting.js';
 import {
   defineDatabase,
@@ -6,8 +7,11 @@ import {
   type AmqpDatabase,
   type DatabaseAdapter,
   type DatabaseOptions,
+  type IsolationLevel,
 } from '../adapter.js';
-import { hold, lend } from './lease.js';
+import type { Pipeline } from '../pipeline.js';
+import { hold, lend, type Holding } from './lease.js';
+import { PgStatements } from './pg-statements.js';
 
 /** What is used of a `PoolClient` of pg. */
 export interface PgClient {
@@ -25,6 +29,12 @@ export interface PgPool {
   on(event: 'acquire', listener: (client: PgClient) => void): unknown;
 }
 
+/** Options of {@link pgDatabase}. */
+export interface PgDatabaseOptions extends DatabaseOptions {
+  /** Whether the statements that each message needs are prepared, until a pooler loses one. Default: true. */
+  prepare?: boolean;
+}
+
 const heard = new WeakSet<object>();
 
 function hearErrorsOf(emitter: PgClient | PgPool): void {
@@ -38,22 +48,31 @@ export function surviveLostConnections(pool: PgPool): void {
   hearErrorsOf(pool);
 }
 
+const holdingOf = (client: PgClient): Holding => ({
+  rollBack: () => client.query('ROLLBACK'),
+  release: () => client.release(),
+  destroy: () => client.release(true),
+});
+
+const beginAt = (isolation: IsolationLevel | undefined): string =>
+  isolation ? `BEGIN ISOLATION LEVEL ${isolation}` : 'BEGIN';
+
+/** After a failed statement PostgreSQL takes COMMIT as ROLLBACK, without an error. */
+function requireCommitted({ command }: { command: string }): void {
+  if (command !== 'ROLLBACK') return;
+  throw new TransactionRolledBackError('A statement that nobody awaited has failed, so nothing was committed');
+}
+
 export function pgAdapter(pool: PgPool): DatabaseAdapter<PgClient> {
   surviveLostConnections(pool);
   return {
     async transaction(work, { isolation, signal }) {
       const client = await pool.connect();
-      const holding = {
-        rollBack: () => client.query('ROLLBACK'),
-        release: () => client.release(),
-        destroy: () => client.release(true),
-      };
-      return hold(holding, signal, async () => {
-        await client.query(isolation ? `BEGIN ISOLATION LEVEL ${isolation}` : 'BEGIN');
+      return hold(holdingOf(client), signal, async () => {
+        await client.query(beginAt(isolation));
         const result = await lend(client, work);
-        // After a failed statement PostgreSQL takes COMMIT as ROLLBACK, without an error.
-        if ((await client.query('COMMIT')).command !== 'ROLLBACK') return result;
-        throw new TransactionRolledBackError('A statement that nobody awaited has failed, so nothing was committed');
+        requireCommitted(await client.query('COMMIT'));
+        return result;
       });
     },
     query: async (client, sql, parameters) => (await client.query(sql, parameters)).rows,
@@ -62,13 +81,26 @@ export function pgAdapter(pool: PgPool): DatabaseAdapter<PgClient> {
   };
 }
 
+function pgPipeline(pool: PgPool, statements: PgStatements): Pipeline {
+  return async (work, { isolation, signal }) => {
+    const client = await pool.connect();
+    await hold(holdingOf(client), signal, async () => {
+      const last = await lend(client, (lent) =>
+        work(lent, (first) => statements.begin(client, beginAt(isolation), first)),
+      );
+      requireCommitted(await statements.commit(client, last));
+    });
+  };
+}
+
 /** For a `Pool` of pg. Handlers get a `PoolClient`. Throws ConfigurationError. */
-export function pgDatabase(pool: PgPool, options?: DatabaseOptions): AmqpDatabase {
+export function pgDatabase(pool: PgPool, { prepare = true, ...options }: PgDatabaseOptions = {}): AmqpDatabase {
   requireMethods(pool, ['connect', 'on'], 'pgDatabase needs a Pool of pg');
   if ('connectionParameters' in pool) {
     throw new ConfigurationError(
       'pgDatabase needs a Pool, not a Client: each transaction takes a connection of its own',
     );
   }
-  return defineDatabase(pgAdapter(pool), options);
+  checkOptions({ prepare }, { prepare: flag }, 'The database options');
+  return { ...defineDatabase(pgAdapter(pool), options), pipeline: pgPipeline(pool, new PgStatements(prepare)) };
 }

@@ -18,8 +18,9 @@ async function trySending(outlet: Outlet, output: StoredOutput): Promise<Unsent[
 }
 
 /** Gives the outputs that the broker has not taken, in their order. */
-export async function sendAtOnce(outlet: Outlet, outputs: readonly StoredOutput[]): Promise<Unsent[]> {
-  return (await Promise.all(outputs.map((output) => trySending(outlet, output)))).flat();
+export function sendAtOnce(outlet: Outlet, outputs: readonly StoredOutput[]): Promise<Unsent[]> {
+  if (outputs.length === 1) return trySending(outlet, outputs[0]);
+  return Promise.all(outputs.map((output) => trySending(outlet, output))).then((results) => results.flat());
 }
 
 /** The same, one after another for each address: a queue that is full may refuse one output and take the next. */

@@ -4,7 +4,7 @@ import type { RowId } from '../table/row-id.js';
 import type { Outlet } from './outlet.js';
 
 /** How long marks gather, so that many rows share one commit. */
-const GATHER = 20;
+const GATHER = 100;
 const MAX_AT_ONCE = 500;
 
 /** Records in the table that rows have been sent. If the process dies first, they are sent again. */

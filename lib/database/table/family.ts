@@ -58,8 +58,10 @@ export interface Family {
   inspect(name: string): Statement;
   /** Inserts those rows that are missing. It waits for a transaction that is inserting one of them. */
   claim(query: Query, site: Site, ids: readonly RowId[], workTimeout: number | undefined): Promise<Claim>;
-  /** Returns false, and changes nothing, if the transaction that made the claim is no longer open. */
+  /** Returns false or fails, and changes nothing, if the transaction that made the claim is no longer open. */
   complete(query: Query, site: Site, claim: Claim, completion: Completion): Promise<boolean>;
+  /** The same as one statement that fails in that case, so that it can go together with the commit. */
+  completion?(site: Site, claim: Claim, completion: Completion): Statement;
 }
 
 export function quotedName(family: Family, name: string): string {

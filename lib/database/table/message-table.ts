@@ -1,6 +1,7 @@
 import { MessageTooLargeError, TransactionError } from '../../client/index.js';
 import { quoted } from '../../codec/printable.js';
-import { isAborted } from '../errors.js';
+import { endedEarly, misuseBehind } from '../errors.js';
+import type { Session } from '../transactor.js';
 import { quotedName, textOf, type Claim, type Completion, type Family, type Query, type Site } from './family.js';
 import type { RowId } from './row-id.js';
 import { raw, sql, type Statement } from './statement.js';
@@ -62,22 +63,18 @@ export class MessageTable {
   }
 
   /** Throws TransactionError if the work has spoilt the transaction, whose commit could then pass for a success. */
-  async complete(query: Query, claim: Claim, completion: Completion): Promise<void> {
+  async complete({ query, queryAtCommit }: Session, claim: Claim, completion: Completion): Promise<void> {
+    const { family, site } = this;
     const size = (completion.outputs?.length ?? 0) + (completion.replies?.length ?? 0);
     // MySQL would close the connection instead. Its base64 has a line break after every 57 bytes.
     const limit = Math.floor(((this.options.maxStatementBytes - STATEMENT_OVERHEAD) * 57) / 77);
     if (size > limit)
       throw new MessageTooLargeError(size, limit, "what the database's max_allowed_packet allows, a total");
-    const isOpen = await this.family.complete(query, this.site, claim, completion).catch((error: unknown) => {
-      if (!isAborted(error)) throw error;
-      throw new TransactionError(
-        'A statement failed and its error was caught, so the database rolls the whole transaction back. Let the error through, or put a savepoint around the statement',
-      );
+    if (queryAtCommit && family.completion) return queryAtCommit(family.completion(site, claim, completion));
+    const isOpen = await family.complete(query, site, claim, completion).catch((error: unknown) => {
+      throw misuseBehind(error) ?? error;
     });
-    if (isOpen) return;
-    throw new TransactionError(
-      'The database transaction ended before its work did. Do not commit or roll back in it, and do not catch a deadlock',
-    );
+    if (!isOpen) throw endedEarly();
   }
 
   /** Throws TransactionError for a row that was committed without its outputs. */

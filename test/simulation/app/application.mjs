@@ -4,7 +4,6 @@ import { Controller, Module, UseGuards, UseInterceptors } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Ctx, EventPattern, MessagePattern, Payload } from '@nestjs/microservices';
 import { AcceptOn, AmqpConsumer, AmqpModule, AmqpTransactional, Handle, ManualSettlement, Retry } from 'nestjs-amqp10';
-import { defineDatabase } from 'nestjs-amqp10/database';
 import { Observable } from 'rxjs';
 import { contractOf } from './contracts.mjs';
 import { tenants } from './emitter.mjs';
@@ -20,7 +19,7 @@ export function createApplication(instance, broker, database) {
     createStream: broker.createStream,
     addresses: Object.fromEntries(patterns.map(({ name, queue }) => [name, { queue, ...way.address }])),
     maxFrameSize,
-    database: database && defineDatabase(database.createAdapter(), { retention: Infinity }),
+    database: database?.createOption(),
     expireRequests: world.plan.expiresRequests,
     ...timeouts,
     ...way.options,

@@ -1,4 +1,5 @@
 // A database on the simulation's clock, with a pool, row locks, and connections that can be lost.
+import { defineDatabase } from 'nestjs-amqp10/database';
 import { clock } from '../world/clock.mjs';
 import { STATEMENTS } from './statements.mjs';
 
@@ -43,7 +44,22 @@ class Transaction {
     return answer;
   }
 
-  commit() {
+  /** Runs a statement on the server. */
+  run(text, parameters) {
+    const sql = text.replace(/\$(\d+)/g, (_, position) => `«${parameters[position - 1]}»`);
+    const [pattern, act] = STATEMENTS.find(([known]) => known.test(sql)) ?? [];
+    if (!act) this.database.world.note('crashed', { error: 'An unknown statement', text });
+    return act(this, sql, pattern.exec(sql));
+  }
+
+  /** Each of these two may have a statement in the same round trip. */
+  begin(first) {
+    if (this.database.isDown) return this.fail('ECONNREFUSED');
+    return first && this.run(first.text, first.parameters);
+  }
+
+  commit(last) {
+    if (last) this.run(last.text, last.parameters);
     const { rows, world } = this.database;
     for (const [id, row] of this.#writes) rows.set(id, row);
     for (const work of this.#works) world.note('committed', { work });
@@ -71,6 +87,7 @@ export class Database {
   transactions = new Set();
   isDown = false;
   answersToLose = 0;
+  #options = 0;
 
   constructor(world) {
     this.world = world;
@@ -91,40 +108,47 @@ export class Database {
     return struck.length > 0;
   }
 
-  /** An adapter on a pool of its own, for one instance of the application. */
-  createAdapter() {
+  /** The option `database` on a pool of its own, for one instance of the application. */
+  createOption() {
     const { poolSize } = this.world.plan.database;
     const waiting = [];
     let free = poolSize;
-    return {
-      poolSize: () => poolSize,
-      transaction: async (work, { signal }) => {
-        if (free-- <= 0) await new Promise((resolve) => waiting.push(resolve));
-        try {
-          return await this.#run(work, signal);
-        } finally {
-          free++;
-          waiting.shift()?.();
-        }
-      },
-      query(transaction, text, parameters) {
-        const sql = text.replace(/\$(\d+)/g, (_, position) => `«${parameters[position - 1]}»`);
-        const [pattern, act] = STATEMENTS.find(([known]) => known.test(sql)) ?? [];
-        if (!act) transaction.database.world.note('crashed', { error: 'An unknown statement', text });
-        return transaction.ask(() => act(transaction, sql, pattern.exec(sql)));
-      },
+    const onConnection = async (signal, steps) => {
+      if (free-- <= 0) await new Promise((resolve) => waiting.push(resolve));
+      try {
+        return await this.#run(steps, signal);
+      } finally {
+        free++;
+        waiting.shift()?.();
+      }
     };
+    const adapter = {
+      poolSize: () => poolSize,
+      transaction: (work, { signal }) =>
+        onConnection(signal, async (transaction) => {
+          await transaction.ask(() => transaction.begin());
+          const result = await work(transaction);
+          await transaction.ask(() => transaction.commit());
+          return result;
+        }),
+      query: (transaction, text, parameters) => transaction.ask(() => transaction.run(text, parameters)),
+    };
+    const pipeline = (work, { signal }) =>
+      onConnection(signal, async (transaction) => {
+        const last = await work(transaction, (first) => transaction.ask(() => transaction.begin(first)));
+        await transaction.ask(() => transaction.commit(last));
+      });
+    // Every other instance has a pipeline, as pgDatabase does, so both ways meet on the same rows.
+    const hasPipeline = this.#options++ % 2 === 0;
+    return { ...defineDatabase(adapter, { retention: Infinity }), ...(hasPipeline && { pipeline }) };
   }
 
-  async #run(work, signal) {
+  async #run(steps, signal) {
     const transaction = new Transaction(this, this.world.name('tx'));
     this.transactions.add(transaction);
     signal.addEventListener('abort', () => transaction.fail('ECONNRESET'));
     try {
-      await transaction.ask(() => this.isDown && transaction.fail('ECONNREFUSED'));
-      const result = await work(transaction);
-      await transaction.ask(() => transaction.commit());
-      return result;
+      return await steps(transaction);
     } finally {
       transaction.end();
       this.transactions.delete(transaction);

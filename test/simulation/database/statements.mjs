@@ -2,7 +2,9 @@
 import { clock } from '../world/clock.mjs';
 
 const BYTES = String.raw`(?:decode\(«(.*?)»::text, 'base64'\)|NULL::bytea)`;
-const idsIn = (sql) => [...sql.matchAll(/«(\w+)»::text, 'hex'|\\x(\w+)/g)].map(([, one, other]) => one ?? other);
+const idsIn = (sql) => [
+  ...new Set([...sql.matchAll(/«(\w+)»::text, 'hex'|\\x(\w+)/g)].map(([, one, other]) => one ?? other)),
+];
 const dueAt = (sql) => clock.now + Number(/«(\d+) milliseconds»/.exec(sql)[1]);
 const isDue = (row) => row?.dueAt <= clock.now;
 
@@ -31,10 +33,10 @@ export const STATEMENTS = [
     },
   ],
   [
-    new RegExp(String.raw`'hex'\), ${BYTES}, ${BYTES}[^]*DO UPDATE`),
+    /DO UPDATE[^]*?nullif\(«(.*?)»[^]*?nullif\(«(.*?)»/,
     (transaction, sql, [, outputs, replies]) =>
       idsIn(sql).map((id, index) => {
-        const contents = index === 0 && { outputs, replies, dueAt: outputs && dueAt(sql) };
+        const contents = index === 0 && { replies, ...(outputs && { outputs, dueAt: dueAt(sql) }) };
         return transaction.write(id, { id, handledAt: clock.now, refusals: 0, ...contents });
       }),
   ],
