@@ -3,6 +3,7 @@ import type { Type } from '@nestjs/common';
 import { ClosedError, ConfigurationError, type ConnectionErrorEvent, type ConnectionState } from '../client/index.js';
 import { Connection, resolveOptions, type ConnectionSettings } from '../client/internal.js';
 import type { AmqpError } from '../codec/errors.js';
+import { reasonOf } from '../codec/printable.js';
 import { budget, type WaitOptions } from '../timing/waiting.js';
 import { AddressBook } from './address-book.js';
 import { AMQP_RULES, type AmqpOptions } from './amqp.options.js';
@@ -125,8 +126,13 @@ export class AmqpRuntime {
     await this.current?.close(timeLeft());
   }
 
-  on<Value>(event: string, listener: (value: Value) => void): void {
-    this.events.on(event, listener);
+  /** A listener that throws or rejects is logged, and keeps no other from being called. */
+  on<Value>(event: string, listener: (value: Value) => unknown): void {
+    this.events.on(event, (...value: [Value]) => {
+      new Promise((resolve) => resolve(listener(...value))).catch((failure: unknown) =>
+        this.reporter.write('error', `A listener for ${event} failed: ${reasonOf(failure)}`, failure),
+      );
+    });
   }
 
   unwrap(): Connection {

@@ -101,3 +101,16 @@ test.each([
 test('what cannot be looked at is no error of this package, and asking does not throw', () => {
   expect([AmqpError, CallerGoneError, MessageRejected].filter((type) => revoked() instanceof type)).toEqual([]);
 });
+
+test.each([
+  ['throws', boom],
+  ['rejects', async () => boom()],
+])('a listener that %s is logged, and the next is called', async (_, listener) => {
+  const [broker, calls] = [await startBroker(), new Log()];
+  const { server, lines } = await startApp(broker.url, [onEvent('p', () => {})]);
+  server.on('disconnect', listener);
+  server.on('disconnect', () => calls.add('next'));
+  broker.disconnectAll();
+  expect(await lines.find((line) => line.startsWith('error'))).toBe('error: A listener for disconnect failed: boom');
+  expect(calls.items).toEqual(['next']);
+});
