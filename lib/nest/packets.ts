@@ -18,6 +18,9 @@ const PACKET_TYPE = 'application/vnd.nestjs.packet+json';
 
 export { ReplyFlag };
 
+/** The message annotation that says how many values of its stream came before a reply, if any did. */
+export const REPLY_INDEX = 'x-opt-reply-index';
+
 export type Packet = Partial<ReadPacket<unknown> & WritePacket<unknown>> & { id?: unknown };
 
 export interface Outgoing {

@@ -14,7 +14,7 @@ import { tryReading } from '../../codec/printable.js';
 import { mergeEntries } from '../../codec/typing.js';
 import { now, onNextTurn } from '../../timing/clock.js';
 import { INTERNAL_ERROR } from '../errors/error-replies.js';
-import { ReplyFlag, toReplyMessage, type Packet } from '../packets.js';
+import { REPLY_INDEX, ReplyFlag, toReplyMessage, type Packet } from '../packets.js';
 import { observed } from '../producing/observed-send.js';
 import type { HandlingLink } from './consumer-link.js';
 import type { Job } from './job.js';
@@ -62,6 +62,7 @@ export class Reply implements SendObserver {
   private failure: ReplyFailure | undefined = undefined;
   private held: Message[] | undefined = undefined;
   private heldBytes = 0;
+  private valueCount = 0;
   /** The latest value, kept for one turn of the event loop in case it is the last. */
   private latest: HeldValue | undefined = undefined;
   private last: Message | undefined = undefined;
@@ -86,6 +87,7 @@ export class Reply implements SendObserver {
     if (this.failure) return this.tellOfFailureEarly();
     try {
       const latest = (this.latest = this.encodeBothWays(value));
+      this.valueCount++;
       if (this.timing !== 'held') onNextTurn(() => this.latest === latest && this.flush());
     } catch (error) {
       this.noteFailure(error);
@@ -115,6 +117,11 @@ export class Reply implements SendObserver {
   replaceWith(value: unknown): void {
     this.abandonResult();
     this.end(value);
+  }
+
+  /** Sends no more, since its request has been given back and is answered when it comes again. */
+  supersede(): void {
+    this.isSuperseded = true;
   }
 
   /** What is held, for a repeat of the request. A reply that cannot be had is stored as the error that its caller gets. */
@@ -186,6 +193,7 @@ export class Reply implements SendObserver {
     this.isSuccess = false;
     if (this.timing !== 'held') return this.flush();
     this.held = this.latest = this.failure = undefined;
+    this.valueCount = 0;
   }
 
   private flush(): void {
@@ -261,6 +269,8 @@ export class Reply implements SendObserver {
     const { runtime, hasEnvelope } = this.link;
     const { correlationId } = this;
     const message = toReplyMessage(runtime, packet, field, { correlationId, hasEnvelope });
+    if (this.valueCount > 0 && field === 'response')
+      message.messageAnnotations = mergeEntries(message.messageAnnotations, { [REPLY_INDEX]: this.valueCount });
     return mustBeFixed ? fixMessage(message, runtime.options) : message;
   }
 }

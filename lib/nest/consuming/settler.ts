@@ -58,6 +58,7 @@ export class Settler {
       throw new MessageAlreadySettledError(`A message of ${quoted(pattern)} was settled twice`);
     }
     const results = jobs.map(async (job) => {
+      if (verdict.action === 'release' || verdict.action === 'modify') job.reply?.supersede();
       if (job.state !== 'lost') return this.begin(job, verdict);
       this.reportLoss(job);
       throw job.delivery.lostError();

@@ -2,6 +2,7 @@ import type { WritePacket } from '@nestjs/microservices';
 import {
   ClosedError,
   ConnectionError,
+  DeliveryLostError,
   SendError,
   TimeoutError,
   type Connection,
@@ -19,7 +20,7 @@ import { Expiring } from '../../timing/deadlines.js';
 import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
 import { destinationOf, type Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
-import { needsPacket, ReplyFlag, toReplyPacket, type Outgoing, type Packet } from '../packets.js';
+import { needsPacket, REPLY_INDEX, ReplyFlag, toReplyPacket, type Outgoing, type Packet } from '../packets.js';
 import { expireAfter } from '../request-expiry.js';
 import { observed } from './observed-send.js';
 
@@ -49,6 +50,8 @@ class Request extends Expiring implements SendObserver {
   /** The send, until the broker has confirmed it. */
   unconfirmed: { sender: Sender; send: PendingSend } | undefined = undefined;
   wasDispatched = false;
+  /** How many values of its stream have come. One that is sent again counts once. */
+  private valueCount = 0;
   /** Replies that go through an asynchronous deserializer keep their order by this. */
   reading: Promise<void> | undefined = undefined;
   observer: SendObserver = this;
@@ -65,6 +68,11 @@ class Request extends Expiring implements SendObserver {
     super();
   }
 
+  /** An envelope says only in its body whether more follows. */
+  get mayBeStream(): boolean {
+    return this.valueCount > 0 || this.place.hasEnvelope;
+  }
+
   resolve(): void {
     this.unconfirmed = undefined;
   }
@@ -72,6 +80,17 @@ class Request extends Expiring implements SendObserver {
   reject(error: unknown): void {
     this.unconfirmed = undefined;
     if (error !== CALLED_OFF) this.requester.fail(this, error);
+  }
+
+  /** Throws if a value before this one is missing. A reply can be lost on its way, or be dropped here unread. */
+  noteValue({ message }: Delivery): void {
+    const index = Number(message.messageAnnotations?.[REPLY_INDEX] ?? 0);
+    if (index > this.valueCount) {
+      throw new DeliveryLostError(
+        `Reply ${this.valueCount + 1} to ${quoted(this.pattern)} is missing from its stream: it was lost on its way, could not be read, or exceeds maxMessageSize`,
+      );
+    }
+    if (index === this.valueCount) this.valueCount++;
   }
 
   onDeadline(): void {
@@ -92,6 +111,8 @@ export class Requester {
   private readonly receiver: Receiver;
   private pending = new Map<string, Request>();
   private sinceRenewal = 0;
+  /** From then on, what looks like a single reply may be the end of a stream. */
+  private mayHaveLostReplies = false;
   private idle: Deferred<void> | undefined = undefined;
 
   constructor(
@@ -207,6 +228,8 @@ export class Requester {
 
   private onStateChange(state: LinkState): void {
     const cause = this.receiver.error;
+    // Requests outlast the link only where the queue does.
+    if (state === 'recovering' && this.runtime.options.replyQueue) this.mayHaveLostReplies = true;
     for (const request of [...this.pending.values()]) {
       if (state === 'open') {
         if (!request.wasDispatched) this.dispatch(request);
@@ -237,6 +260,7 @@ export class Requester {
       const flags = delivery.findApplicationProperties(FLAGS);
       const isSet = (flag: string): boolean => flags !== undefined && (flags[flag] === true || flags[flag] === 'true');
       const isLast = !isSet(ReplyFlag.more);
+      if (!isLast || this.mayHaveLostReplies || request.mayBeStream) request.noteValue(delivery);
       const field = isSet(ReplyFlag.error) ? 'err' : 'response';
       const isEmpty = isSet(ReplyFlag.empty);
       if (request.reading || (!isEmpty && needsPacket(this.runtime, message, request.place.hasEnvelope))) {
@@ -245,8 +269,9 @@ export class Requester {
       const value = isEmpty ? undefined : this.runtime.payloads.read(message, request.pattern);
       this.pass(request, field === 'err' ? { err: value } : { response: value }, field === 'err', isLast);
     } catch (error) {
-      if (request) this.fail(request, error);
-      else this.runtime.reporter.report({ error, scope: 'decode', action: 'none' });
+      if (request) return this.fail(request, error);
+      this.mayHaveLostReplies = true;
+      this.runtime.reporter.report({ error, scope: 'decode', action: 'none' });
     }
   }
 

@@ -1,7 +1,7 @@
 import { describe, expect, test } from '@jest/globals';
 import { concat, interval, map, NEVER, Observable, of, range as numbers, Subject } from 'rxjs';
 import { decodeMessage } from '../../../lib/engine/index.js';
-import { AcceptOn, AmqpTransactional, CallerGoneError, Retry } from '../../../lib/index.js';
+import { AcceptOn, AmqpTransactional, CallerGoneError, DeliveryLostError, Retry } from '../../../lib/index.js';
 import { all, done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
 import { startBroker, startProxy } from '../../support/broker.js';
 import { failureOf, Log } from '../../support/events.js';
@@ -134,3 +134,24 @@ test('a stream whose link is lost leaves the answer to its redelivery', async ()
   await finished;
   expect(values.items).toEqual([1]);
 });
+
+test.each([
+  ['its first value', [5000, 1]],
+  ['a later value', [1, 5000, 1]],
+])('a stream fails at a caller for which %s is too large', async (_, lengths) => {
+  const broker = await startBroker();
+  const values = lengths.map((length) => 'x'.repeat(length));
+  await startApp(broker.url, [onRequest('p', () => of(...values))]);
+  const client = startClient(broker.url, { maxMessageSize: 2000, errorHooks: [{ onError() {} }] });
+  expect(await failureOf(all(client.send('p', 1)))).toBeInstanceOf(DeliveryLostError);
+});
+
+test.each(['release', 'modify'])(
+  'a request that its handler gives back by %s is answered by its next run',
+  async (how) => {
+    let runs = 0;
+    const handler = onRequest('p', (_, context) => (++runs === 1 ? context[how]() : 'done'));
+    const { client } = await startApp((await startBroker()).url, [handler]);
+    expect(await all(client.send('p', 1))).toEqual(['done']);
+  },
+);
