@@ -1,16 +1,9 @@
-import {
-  concatMap,
-  dematerialize,
-  materialize,
-  Observable,
-  of,
-  type ObservableNotification,
-  type Subscriber,
-} from 'rxjs';
+import { materialize, Observable, type ObservableNotification, type Subscriber } from 'rxjs';
 import { ClosedError, TimeoutError } from '../../client/index.js';
 import { quoted } from '../../codec/printable.js';
 import { AsyncContext } from '../../timing/async-context.js';
 import { Deadlines, Expiring } from '../../timing/deadlines.js';
+import { Fifo } from '../../timing/fifo.js';
 import { Roster } from '../../timing/roster.js';
 import { deferred, type Deferred } from '../../timing/waiting.js';
 import type { Schema } from './schema.js';
@@ -24,7 +17,7 @@ class OpenCheck extends Expiring {
   private readonly context = new AsyncContext();
 
   constructor(
-    private readonly subscriber: Subscriber<Notice>,
+    private readonly subscriber: Subscriber<unknown>,
     readonly pattern: string,
     private readonly timeout: number,
   ) {
@@ -53,15 +46,40 @@ export class ReplyChecks {
 
   /** Gives each reply as its schema's output, in order. An error at the end of the stream waits for the replies before it. */
   apply(replies: Observable<unknown>, schema: Schema, pattern: string, timeout: number): Observable<unknown> {
-    return replies.pipe(
-      materialize(),
-      concatMap((notice): Observable<Notice> => {
-        if (notice.kind !== 'N') return of(notice);
+    // `concatMap` would recurse once for each waiting reply whose check ends at once, and overflow the stack.
+    return new Observable((subscriber) => {
+      const waiting = new Fifo<Notice>();
+      let open: OpenCheck | undefined;
+      const fail = (error: unknown): void => subscriber.error(error);
+      const onChecked = ({ value }: Checked): void => {
+        if (subscriber.closed) return;
+        this.forget(open!);
+        open = undefined;
+        subscriber.next(value);
+        advance();
+      };
+      const take = (notice: Notice): void => {
+        if (notice.kind !== 'N') return notice.kind === 'E' ? fail(notice.error) : subscriber.complete();
         const checking = check(schema, notice.value, pattern, 'reply');
-        return isPending(checking) ? this.watch(checking, pattern, timeout) : of({ kind: 'N', value: checking.value });
-      }),
-      dematerialize(),
-    );
+        if (!isPending(checking)) return subscriber.next(checking.value);
+        open = new OpenCheck(subscriber, pattern, timeout);
+        this.open.add(open);
+        this.deadlines.watch(open, timeout);
+        checking.then(onChecked, fail);
+      };
+      const advance = (): void => {
+        try {
+          while (!open && !subscriber.closed && waiting.length > 0) take(waiting.shift()!);
+        } catch (error) {
+          fail(error);
+        }
+      };
+      subscriber.add(() => open && this.forget(open));
+      return replies.pipe(materialize()).subscribe((notice) => {
+        waiting.push(notice);
+        advance();
+      });
+    });
   }
 
   async whenEmpty(): Promise<void> {
@@ -74,22 +92,6 @@ export class ReplyChecks {
     for (const each of this.open.all)
       each.fail(new ClosedError(`The client was closed while a reply to ${quoted(each.pattern)} waited for a schema`));
     this.deadlines.stopIdleTimers();
-  }
-
-  private watch(checking: Promise<Checked>, pattern: string, timeout: number): Observable<Notice> {
-    return new Observable((subscriber) => {
-      const open = new OpenCheck(subscriber, pattern, timeout);
-      this.open.add(open);
-      this.deadlines.watch(open, timeout);
-      checking.then(
-        ({ value }) => {
-          subscriber.next({ kind: 'N', value });
-          subscriber.complete();
-        },
-        (error: unknown) => subscriber.error(error),
-      );
-      return () => this.forget(open);
-    });
   }
 
   private forget(open: OpenCheck): void {

@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { setTimeout as delay } from 'node:timers/promises';
 import { expect, test } from '@jest/globals';
-import { concat, map, NEVER, of, retry } from 'rxjs';
+import { concat, from, map, NEVER, of, retry } from 'rxjs';
 import {
   AmqpRecord,
   ClosedError,
@@ -11,7 +11,7 @@ import {
   TimeoutError,
   TransactionRolledBackError,
 } from '../../../lib/index.js';
-import { done, onRequest, startApp, startClient } from '../../support/app.js';
+import { all, done, onRequest, startApp, startClient } from '../../support/app.js';
 import { startBroker } from '../../support/broker.js';
 import { deferred, failureOf, Log, range } from '../../support/events.js';
 
@@ -219,4 +219,17 @@ test('what waits in one transaction is bounded', async () => {
   const commit = client.transaction(() => range(3).forEach((n) => client.emit(Held, n)), { mode: 'deferred' });
   finish();
   expect((await failureOf(commit)).cause).toBeInstanceOf(SendBufferFullError);
+});
+
+test('thousands of replies that wait behind one slow check all arrive', async () => {
+  const { promise, resolve } = deferred();
+  const validate = (value) => (value === 0 ? promise.then(() => ({ value })) : { value });
+  const Numbers = defineRequest('p', Number, { '~standard': { vendor: 'test', validate } });
+  const broker = await startBroker();
+  const { client } = await startApp(broker.url, [onRequest('p', (count) => from(range(count)))], { concurrency: 1 });
+  const replies = all(client.send(Numbers, 3000));
+  // Its reply comes behind all the values of the first request.
+  await all(client.send('p', 2));
+  resolve();
+  expect(await replies).toEqual(range(3000));
 });
