@@ -1,6 +1,9 @@
-import { ClosedError, UnsupportedError } from '../../client/index.js';
+import { ClosedError, ConnectionError, UnsupportedError, type Connection } from '../../client/index.js';
 import { describeAddress } from '../../client/internal.js';
 import type { Consumer } from './consumer.js';
+
+/** A broker may also end the connection because it is asked, and would do so each time. */
+const MAX_CUTS = 3;
 
 /**
  * Fails the start for what a consumer's handlers need and the broker cannot do. One whose link waits for a blocked
@@ -42,7 +45,7 @@ async function check({ routes, receiver, connection }: Consumer): Promise<void> 
       }
       if (!transactional || (transactional.mode ?? 'broker') !== 'broker') continue;
       try {
-        await connection.requireTransactions();
+        await requireTransactions(connection);
       } catch (cause) {
         if (!(cause instanceof UnsupportedError)) throw cause;
         throw new UnsupportedError(
@@ -52,6 +55,17 @@ async function check({ routes, receiver, connection }: Consumer): Promise<void> 
           { cause },
         );
       }
+    }
+  }
+}
+
+/** A cut says nothing about the broker, so the next connection is asked. */
+async function requireTransactions(connection: Connection): Promise<void> {
+  for (let cuts = 0; ; cuts++) {
+    try {
+      return await connection.requireTransactions();
+    } catch (error) {
+      if (!(error instanceof ConnectionError) || cuts === MAX_CUTS) throw error;
     }
   }
 }

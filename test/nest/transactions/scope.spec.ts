@@ -155,3 +155,14 @@ test('a body that is an AMQP value counts towards what a deferred transaction ma
   const work = () => range(2).forEach(() => client.emit('q', new AmqpRecord(['x'.repeat(900)], { bodyType: 'value' })));
   expect((await failureOf(client.transaction(work, { mode: 'deferred' }))).message).toContain('maxBufferedBytes');
 });
+
+test('a cut during the check for transactions does not fail the start', async () => {
+  const broker = await startBroker();
+  const proxy = await startProxy(broker.url);
+  const cut = proxy.once(
+    ({ body }) => body?.kind === 'attach' && body.target?.kind === 'coordinator',
+    () => void proxy.cut(),
+  );
+  await Promise.all([startApp(proxy.url, [onEvent('p', () => {}, AmqpTransactional())]), cut]);
+  expect(await broker.deliver('p', 1)).toBe('accepted');
+});
