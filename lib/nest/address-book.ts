@@ -10,6 +10,7 @@ import {
 } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
 import type { AmqpOptions, PatternAddress } from './amqp.options.js';
+import { groupBy } from './group-by.js';
 
 const MAX_REMEMBERED = 10_000;
 
@@ -24,6 +25,14 @@ export interface Place {
 
 export function destinationOf(address: NodeAddress): string {
   return isQueue(address) ? address.queue : isTopic(address) ? address.topic : address.address;
+}
+
+/** Merges the addresses of one node, in time that is linear also when they all have one list of bindings. */
+export function mergeAll(addresses: readonly NodeAddress[]): NodeAddress {
+  const merged = addresses.reduce((first, next) => ({ ...next, ...first }));
+  if (!isQueue(merged) || !merged.bindings) return merged;
+  const lists = new Set(addresses.map((address) => (isQueue(address) && address.bindings) || []));
+  return mergeAddresses(merged, { ...merged, bindings: [...lists].flat() });
 }
 
 /** The same for every spelling of an object pattern. */
@@ -65,8 +74,8 @@ export class AddressBook {
     this.fallback = defaultAddress === undefined ? undefined : toPlace(defaultAddress, 'options.defaultAddress');
     const places = [...this.mapped.values(), ...(this.fallback ? [this.fallback] : [])];
     // Patterns that share a queue share its links, so whichever comes first has to declare the bindings of all.
-    for (const { key, address } of places)
-      this.shared.set(key, mergeAddresses(this.shared.get(key) ?? address, address));
+    for (const [key, sharing] of groupBy(places, ({ key }) => key))
+      this.shared.set(key, mergeAll(sharing.map(({ address }) => address)));
     for (const place of places) place.address = this.withBindingsOfAll(place);
   }
 

@@ -27,6 +27,7 @@ import type { ProcessingHooks } from './consuming/wrappers.js';
 import { isContract } from './contracts/contract.js';
 import { loadValidationFor } from './contracts/validation.js';
 import { captureOriginalErrors } from './errors/original-errors.js';
+import { groupBy } from './group-by.js';
 import { keepRecordsThroughSerializers } from './record-serialization.js';
 import { wildcardWarning } from './setup-warnings.js';
 
@@ -354,13 +355,4 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       [...this.byPattern].map(([pattern, { route, consumer }]) => [pattern, describe(route, consumer)]),
     );
   }
-}
-
-function groupBy<Item>(items: readonly Item[], keyOf: (item: Item) => string): Map<string, Item[]> {
-  const groups = new Map<string, Item[]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    if (!groups.get(key)?.push(item)) groups.set(key, [item]);
-  }
-  return groups;
 }

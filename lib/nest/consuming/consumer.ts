@@ -6,12 +6,12 @@ import {
   type LinkState,
   type Receiver,
 } from '../../client/index.js';
-import { describeAddress, mergeAddresses } from '../../client/internal.js';
+import { describeAddress } from '../../client/internal.js';
 import type { AmqpError } from '../../codec/errors.js';
 import { quoted, tryReading } from '../../codec/printable.js';
 import { now, onNextTurn } from '../../timing/clock.js';
 import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
-import type { Place } from '../address-book.js';
+import { mergeAll, type Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { ConsumerStalledError } from '../errors/outcome.errors.js';
 import type { Attempt } from './attempt.js';
@@ -69,7 +69,7 @@ export class Consumer implements HandlingLink, JobOwner {
     private readonly events: ConsumerEvents,
   ) {
     checkSharing(routes);
-    this.place = { ...routes[0].place, address: routes.map(({ place }) => place.address).reduce(mergeAddresses) };
+    this.place = { ...routes[0].place, address: mergeAll(routes.map(({ place }) => place.address)) };
     this.hasEnvelope = this.place.hasEnvelope;
     this.isOrdered = routes.some(({ flow }) => flow.orderBy);
     this.isRateLimited = routes.some(({ rateLimit }) => rateLimit);

@@ -1,5 +1,6 @@
 import { expect, test } from '@jest/globals';
 import { MessageRejected } from '../../../lib/index.js';
+import { AddressBook, mergeAll } from '../../../lib/nest/address-book.js';
 import { done, onEvent, startApp } from '../../support/app.js';
 import { startBroker } from '../../support/broker.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
@@ -44,4 +45,11 @@ test("a queue's redrive leaves the dead letters of the unnamed subscription to t
   await broker.waitForMessages('orders.dlq', 2);
   expect(await client.redriveDeadLetters('orders', { limit: 2 })).toBe(1);
   expect(String((await errors.find(({ scope }) => scope === 'link')).error)).toContain('1 of a subscription');
+});
+
+test('20,000 patterns with a binding each share a queue with all of them', () => {
+  const bindings = Array.from({ length: 20_000 }, (_, index) => ({ exchange: 'x', key: `k${index}` }));
+  const addresses = Object.fromEntries(bindings.map((binding) => [binding.key, { queue: 'q', bindings: [binding] }]));
+  const book = new AddressBook({ url: 'amqp://localhost', addresses });
+  expect(mergeAll(bindings.map(({ key }) => book.placeOf(key).address))).toEqual({ queue: 'q', bindings });
 });
