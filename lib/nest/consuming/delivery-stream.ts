@@ -1,5 +1,12 @@
 import { Observable, type Subscriber } from 'rxjs';
-import { ClosedError, type Connection, type Delivery, type NodeAddress, type Receiver } from '../../client/index.js';
+import {
+  ClosedError,
+  type Connection,
+  type Delivery,
+  type LinkState,
+  type NodeAddress,
+  type Receiver,
+} from '../../client/index.js';
 import { describeAddress } from '../../client/internal.js';
 import { AsyncContext } from '../../timing/async-context.js';
 import { onNextTurn, repeatEvery } from '../../timing/clock.js';
@@ -10,7 +17,7 @@ import { destinationOf } from '../address-book.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { AdaptivePrefetch } from './adaptive-prefetch.js';
-import { reportOn, type ConsumerLink } from './consumer-link.js';
+import { renewSpentCredit, reportOn, type ConsumerLink } from './consumer-link.js';
 import { noCounts, type Job, type JobOwner } from './job.js';
 import { OpenJobs } from './open-jobs.js';
 import { Settler } from './settler.js';
@@ -53,6 +60,11 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   private readonly stopWatching: () => void;
   /** Of the present link. */
   private lifetime = new AbortController();
+  /**
+   * A delivery limit counts the link's end against all that it holds. So there the window opens only as far as the
+   * subscriber shows that it stays, or a run of short subscriptions would dead-letter what none of them has seen.
+   */
+  private earnedWindow = Infinity;
 
   constructor(
     readonly runtime: AmqpRuntime,
@@ -65,7 +77,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     this.receiver = this.connection.createReceiver(address, {
       prefetch: prefetch ?? DEFAULT_PREFETCH,
       oversized: 'discard',
-      onStateChange: (state) => state === 'recovering' && this.onLinkLost(this.receiver.error),
+      onStateChange: (state) => this.onStateChange(state),
     });
     this.receiver.listen((delivery) => this.onDelivery(delivery));
     const resize = (): void => this.resizeWindow();
@@ -88,8 +100,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   }
 
   resizeWindow(): void {
-    const size = this.prefetch ?? this.adaptivePrefetch!.size;
-    this.receiver.resizeWindow(size + this.settler.waitingCopies.extraRoom);
+    this.receiver.resizeWindow(Math.min(this.fullWindow, this.earnedWindow) + this.settler.waitingCopies.extraRoom);
   }
 
   onTransition(): void {
@@ -103,6 +114,23 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     turns.hold(job);
     // Each delivery gets a context of its own within the subscriber's.
     this.subscriberContext.runInAsyncScope(() => new AsyncContext()).runInAsyncScope(() => this.pass(job));
+    if (this.earnedWindow !== Infinity && !this.subscriber.closed) this.widenWindow();
+  }
+
+  private get fullWindow(): number {
+    return this.prefetch ?? this.adaptivePrefetch!.size;
+  }
+
+  private widenWindow(): void {
+    this.earnedWindow = this.earnedWindow < this.fullWindow ? this.earnedWindow + 2 : Infinity;
+    this.resizeWindow();
+  }
+
+  private onStateChange(state: LinkState): void {
+    if (state === 'recovering') this.onLinkLost(this.receiver.error);
+    if (state !== 'open') return;
+    this.earnedWindow = this.receiver.sourcePlan!.deliveryLimit === undefined ? Infinity : 1;
+    this.resizeWindow();
   }
 
   private onDelivery(delivery: Delivery): void {
@@ -110,6 +138,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     if (this.subscriber.closed) return void job.park();
     this.adaptivePrefetch?.setStarved(false);
     this.adaptivePrefetch?.onArrival(delivery.size);
+    renewSpentCredit(this);
     this.arrived.push(job);
     turns.request(this);
   }

@@ -1,7 +1,8 @@
 import { gzipSync } from 'node:zlib';
 import { expect, test } from '@jest/globals';
+import { bufferCount, firstValueFrom } from 'rxjs';
 import { AmqpConsumer, DecodeError, MessageReleased, Retry } from '../../../lib/index.js';
-import { done, onEvent, startApp } from '../../support/app.js';
+import { done, onEvent, startApp, startClient } from '../../support/app.js';
 import { dataOf, json, put, startBroker, startProxy, take } from '../../support/broker.js';
 import { deferred, Log, range } from '../../support/events.js';
 import { withSourceTraits } from '../../support/source-traits.js';
@@ -192,4 +193,25 @@ test('handlers that fail together are tried again after the longest of their wai
   const failing = (delay) => onEvent('p', () => JSON.parse('{'), Retry({ delay, inBrokerFrom: Infinity }));
   const { errors } = await startApp(broker.url, [failing(0), failing(60_000), failing(0)]);
   expect(Math.min(...(await errors.count(3)).map(({ retryIn }) => retryIn!))).toBeGreaterThanOrEqual(30_000);
+});
+
+async function observedWithLimit(count: number) {
+  const broker = await startBroker();
+  const [proxy, transfers] = [await startProxy(broker.url), new Log()];
+  await put(broker.url, 'p', ...range(count).map((n) => json(n)));
+  proxy.intercept((frame) => (frame.body?.kind === 'transfer' && transfers.add(frame), frame));
+  const client = startClient(proxy.url, { dialect: withSourceTraits({ deliveryLimit: 20 }) });
+  return { client, transfers };
+}
+
+test('under a delivery limit, a subscription that takes one message is sent no other', async () => {
+  const { client, transfers } = await observedWithLimit(10);
+  await (await firstValueFrom(client.observe('p'))).accept();
+  await client.close();
+  expect(transfers.items).toHaveLength(1);
+});
+
+test('under a delivery limit, a subscription gets its whole prefetch without settling', async () => {
+  const { client } = await observedWithLimit(30);
+  expect(await firstValueFrom(client.observe('p', { prefetch: 30 }).pipe(bufferCount(30)))).toHaveLength(30);
 });

@@ -1,11 +1,12 @@
 import { afterEach, expect, jest, test } from '@jest/globals';
-import { AcceptOn, AmqpConsumer } from '../../../lib/index.js';
+import { bufferCount } from 'rxjs';
+import { AcceptOn, AmqpConsumer, ManualSettlement } from '../../../lib/index.js';
 import { Breaker } from '../../../lib/nest/consuming/breaker.js';
 import { OpenJobs } from '../../../lib/nest/consuming/open-jobs.js';
 import { Scheduler } from '../../../lib/nest/consuming/scheduler.js';
-import { done, onEvent, startApp } from '../../support/app.js';
+import { done, onEvent, startApp, startClient } from '../../support/app.js';
 import { json, put, startBroker, startProxy } from '../../support/broker.js';
-import { deferred, range, turn } from '../../support/events.js';
+import { deferred, Log, range, turn } from '../../support/events.js';
 
 const COUNT = 200;
 const FLOW = { prefetch: COUNT, concurrency: 1 };
@@ -44,4 +45,29 @@ test('probes that say nothing do not each go through all that waits', async () =
   const { server } = await startApp(broker.url, [onEvent('p', handle, consumer, AcceptOn(RangeError))]);
   while (server.stats().p.accepted < COUNT) await turn();
   expect(choose.mock.calls.flatMap(([candidates]) => candidates)).toHaveLength(COUNT);
+});
+
+const GROUP = COUNT / 2;
+const acceptAll = (contexts) => contexts.map((context) => context.accept()).length;
+
+test('batches as large as the prefetch go on filling', async () => {
+  const sizes = new Log<number>();
+  const flow = AmqpConsumer({ prefetch: GROUP, batch: { size: GROUP, wait: Infinity } });
+  await startApp((await withBacklog()).url, [onEvent('p', ({ length }) => sizes.add(length), flow)]);
+  expect(await sizes.count(2)).toEqual([GROUP, GROUP]);
+});
+
+test('a handler that settles a whole prefetch at once gets a whole one again', async () => {
+  const [sizes, held] = [new Log<number>(), [] as unknown[]];
+  const handle = (_, context) => held.push(context) === GROUP && sizes.add(acceptAll(held.splice(0)));
+  const handler = onEvent('p', handle, ManualSettlement(), AmqpConsumer({ prefetch: GROUP }));
+  await startApp((await withBacklog()).url, [handler]);
+  expect(await sizes.count(2)).toEqual([GROUP, GROUP]);
+});
+
+test('a subscriber that settles a whole prefetch at once gets a whole one again', async () => {
+  const sizes = new Log<number>();
+  const deliveries = startClient((await withBacklog()).url).observe('p', { prefetch: GROUP });
+  deliveries.pipe(bufferCount(GROUP)).subscribe((group) => sizes.add(acceptAll(group)));
+  expect(await sizes.count(2)).toEqual([GROUP, GROUP]);
 });
