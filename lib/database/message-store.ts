@@ -73,7 +73,7 @@ export class MessageStore {
   ) {
     const { settings } = database;
     this.slots = Slots.of(database);
-    this.relay = new Relay(transactor, table, outlet, settings.sendAttempts);
+    this.relay = new Relay(transactor, table, outlet, settings.sendAttempts, this.slots);
     const sweep = new Sweep(transactor, table, this.relay, outlet, (backlog) => this.onCount(backlog));
     const { signal } = this.stopping;
     const report = (error: unknown, retryIn: number): void => outlet.report({ error, retryIn });

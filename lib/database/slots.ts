@@ -29,6 +29,11 @@ export class Slots {
     return byPool.get(pool)!;
   }
 
+  /** Whether work is waiting for a slot. */
+  get isCrowded(): boolean {
+    return this.waiting.length > 0;
+  }
+
   /** Throws what `work` throws or, while it waits, DatabaseError or the signal's reason. */
   async use<Result>(options: WaitOptions, work: () => Promise<Result>): Promise<Result> {
     // A transaction of its own within another would wait for the slot of the work that waits for it.

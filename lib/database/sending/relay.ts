@@ -1,7 +1,9 @@
 import { backoff } from '../../client/internal.js';
 import { reasonOf } from '../../codec/printable.js';
+import { startTimer } from '../../timing/clock.js';
 import { bounded, ignore, sleep } from '../../timing/waiting.js';
 import { RowSetAsideError } from '../errors.js';
+import type { Slots } from '../slots.js';
 import type { MessageTable, UnsentRow } from '../table/message-table.js';
 import type { RowId } from '../table/row-id.js';
 import { decodeOutputs, encodeOutputs, type StoredOutput } from '../table/stored-outputs.js';
@@ -18,6 +20,8 @@ export const CONNECT_WAIT = 1500;
 const SET_ASIDE_INTERVAL = 600_000;
 /** How a duplicate waits for another instance to send the row that it has just committed. */
 const PATIENCE = [50, 200, 750];
+/** While work waits for the database anyway, rows gather this long, so that they share a write to the broker. */
+const GATHER = 5;
 
 /** What an attempt has left to send, and why. */
 interface Leftover {
@@ -40,12 +44,14 @@ export interface DeliveryOptions {
 export class Relay {
   private readonly sending = new Map<RowId, Promise<Leftover | undefined>>();
   private readonly marks: SentMarks;
+  private gathering: Promise<void> | undefined = undefined;
 
   constructor(
     private readonly transactor: Transactor,
     private readonly table: MessageTable,
     private readonly outlet: Outlet,
     private readonly sendAttempts: number,
+    private readonly slots: Slots,
   ) {
     this.marks = new SentMarks((ids) => transactor.run(({ query }) => table.markSent(query, ids)), outlet);
   }
@@ -108,7 +114,18 @@ export class Relay {
     return latest;
   }
 
+  private gather(): Promise<void> {
+    return (this.gathering ??= new Promise((resolve) =>
+      startTimer(GATHER, () => {
+        this.gathering = undefined;
+        resolve();
+      }),
+    ));
+  }
+
   private async attempt(row: UnsentRow, inOrder: boolean): Promise<Leftover | undefined> {
+    // A row that comes later joins those that wait, so as not to overtake them.
+    if (this.gathering || this.slots.isCrowded) await this.gather();
     if (!(await this.outlet.isReachable({ timeout: CONNECT_WAIT }))) return { row, failure: 'outage' };
     let outputs: StoredOutput[];
     try {
