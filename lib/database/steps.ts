@@ -16,13 +16,13 @@ export class Steps {
 
   /** Settles like `step`, unless its time runs out or the transaction is abandoned first. */
   waitFor<Value>(what: string, step: Promise<Value>): Promise<Value> {
-    this.timer = this.timer?.refresh() ?? startTimer(this.timeout, () => this.onTimeout());
+    this.timer = this.timer?.refresh().ref() ?? startTimer(this.timeout, () => this.onTimeout());
     return new Promise((resolve, reject) => {
       const present = (this.present = { what, reject });
       const ending =
         <Outcome>(settle: (outcome: Outcome) => void) =>
         (outcome: Outcome): void => {
-          if (this.present === present) this.present = undefined;
+          if (this.present === present) this.rest();
           settle(outcome);
         };
       step.then(ending(resolve), ending(reject));
@@ -36,6 +36,11 @@ export class Steps {
 
   close(): void {
     stopTimer(this.timer);
+  }
+
+  private rest(): void {
+    this.present = undefined;
+    this.timer?.unref();
   }
 
   /** The timer also fires while the work runs, which is no step. */
