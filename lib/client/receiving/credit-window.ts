@@ -45,6 +45,8 @@ export class CreditWindow {
 
   onDelivery(): void {
     this.held++;
+    // What is held may be waiting for the rest of the window, and then no settlement comes to renew the credit.
+    if (this.link?.credit === 0 && !this.isManual && !this.isPaused) this.topUp();
   }
 
   onReleased(link: ReceiverLink): void {

@@ -5,7 +5,7 @@ import { INTERNAL_ERROR, isMeantForCaller } from '../errors/error-replies.js';
 import { MessageNotSettledError, RequestExpiredError } from '../errors/outcome.errors.js';
 import { dropExpired } from './answering.js';
 import type { Attempt } from './attempt.js';
-import { renewSpentCredit, reportOn, type HandlingLink } from './consumer-link.js';
+import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Invocation } from './invocation.js';
 import type { Job } from './job.js';
 import { ACCEPT, modifyWith, RELEASE, strongestOf, type Verdict } from './verdict.js';
@@ -36,7 +36,6 @@ function settleSuccess({ link, route, invocations: [{ handler }] }: Attempt, job
   if (!job.awaitsVerdict && job.state !== 'replying') return;
   if (!handler.manual) return link.settler.settle(job, ACCEPT);
   const { within = handler.consumer.timeout ?? SETTLE_WITHIN } = handler.manual;
-  renewSpentCredit(link);
   job.hold(within, () => {
     const error = new MessageNotSettledError(
       `${handler.name} has not settled a message within ${within} ms. Call accept, reject, release or modify on its context`,

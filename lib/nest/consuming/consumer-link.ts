@@ -29,14 +29,6 @@ export interface HandlingLink extends ConsumerLink {
   readonly intake: Intake;
 }
 
-/**
- * Credit is renewed when a message is settled. This is for one that may wait for others first, which would then never be
- * asked for, although the window has room for them.
- */
-export function renewSpentCredit(link: ConsumerLink): void {
-  if (link.receiver.credit === 0) link.resizeWindow();
-}
-
 /** Tells the error hooks, or the log, about a message. `isExpected` is for an error that its caller sees in full. */
 export function reportOn(
   { runtime }: ConsumerLink,

@@ -17,7 +17,7 @@ import { destinationOf } from '../address-book.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { AdaptivePrefetch } from './adaptive-prefetch.js';
-import { renewSpentCredit, reportOn, type ConsumerLink } from './consumer-link.js';
+import { reportOn, type ConsumerLink } from './consumer-link.js';
 import { noCounts, type Job, type JobOwner } from './job.js';
 import { OpenJobs } from './open-jobs.js';
 import { Settler } from './settler.js';
@@ -138,7 +138,6 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     if (this.subscriber.closed) return void job.park();
     this.adaptivePrefetch?.setStarved(false);
     this.adaptivePrefetch?.onArrival(delivery.size);
-    renewSpentCredit(this);
     this.arrived.push(job);
     turns.request(this);
   }

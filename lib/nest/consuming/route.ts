@@ -7,7 +7,7 @@ import { AdaptivePrefetch } from './adaptive-prefetch.js';
 import { dropIfExpired } from './answering.js';
 import { Attempt } from './attempt.js';
 import { Breaker, type BreakerOwner } from './breaker.js';
-import { renewSpentCredit, type HandlingLink } from './consumer-link.js';
+import type { HandlingLink } from './consumer-link.js';
 import { toDeadLetterPolicy, type DeadLetterPolicy } from './dead-lettering.js';
 import type { Handler } from './handler.js';
 import type { Invocation } from './invocation.js';
@@ -100,7 +100,6 @@ export class Route implements BreakerOwner {
       concurrency: this.concurrency,
       batch: flow.batch,
       prepare: (jobs) => this.prepare(jobs),
-      onBatchNotFull: () => renewSpentCredit(this.link),
       arriving: () => this.link.jobs.arriving,
     });
     this.identity = MessageIdentity.of(handlers[0], pattern, this.place, runtime);

@@ -17,7 +17,6 @@ export interface SchedulerOptions {
   adaptivePrefetch: AdaptivePrefetch | undefined;
   /** Makes the attempt at these jobs, leaving out any that cannot run. The scheduler starts it. */
   prepare(jobs: Job[]): Attempt | undefined;
-  onBatchNotFull(): void;
   /** The job whose streamed body is still coming in on the link. */
   arriving(): Job | undefined;
 }
@@ -138,7 +137,6 @@ export class Scheduler implements TurnTaker {
   private addToBatch(job: Job, { size, wait = 100 }: { size: number; wait?: number }): void {
     this.readyCount++;
     if (this.filling.push(job) >= size) return this.closeBatch();
-    this.options.onBatchNotFull();
     if (wait !== Infinity) this.batchTimer ??= startTimer(wait, () => this.closeBatch()).unref();
     if (this.options.breaker) this.requestTurn();
   }

@@ -258,3 +258,15 @@ test('a RabbitMQ stream that is read settled goes on behind its last message', a
   const [filter] = Object.values<any>((await script.acceptLink()).source!.filter!);
   expect(Number(filter.value)).toBe(8);
 });
+
+test('a window fills again for an application that settles only when it is full', async () => {
+  const { url } = await startBroker();
+  await put(url, 'q', ...range(30).map((n) => json(n)));
+  const receiver = await (await open(url)).openReceiver('q', { prefetch: 10 });
+  const seen: unknown[] = [];
+  while (seen.length < 30) {
+    const group = await Promise.all(range(10).map(() => receiver.receive()));
+    for (const delivery of group) void (seen.push(dataOf(delivery!.message)), delivery!.accept());
+  }
+  expect(seen).toEqual(range(30));
+});
