@@ -38,6 +38,9 @@ export class ActiveMqDialect extends Dialect {
       settlesOnlyWhole: true,
       keepsOneDataSection: true,
       mishandlesAbort: true,
+      ignoresSenderDetach: true,
+      // When credit is taken back while messages are on their way, it loses count and sends more than it ever had.
+      creditTolerance: 65_536,
     });
     const { 'queue-prefix': queuePrefix, 'topic-prefix': topicPrefix } = context.remote.properties ?? {};
     this.queuePrefix = typeof queuePrefix === 'string' ? queuePrefix : 'queue://';

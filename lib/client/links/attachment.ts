@@ -11,6 +11,7 @@ import { onMicrotask, startTimer } from '../../timing/clock.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { ClosedError, linkEndedError, waitingFor } from '../errors.js';
+import type { BrokerTraits } from './link-plan.js';
 import { SessionPool, type SessionNeeds } from './session-pool.js';
 
 const REFUSAL_GRACE = 500;
@@ -112,7 +113,7 @@ export class Attachment<Link extends EngineLink> {
     if (this.hasEnded) return;
     const end = closed && !this.isDurable ? 'close' : 'detach';
     this.link[end](condition && sendableCondition(condition, this.physical.engine.connection.remote?.maxFrameSize));
-    await finishesWithin(this.answered.promise, options);
+    if (end === 'close' || this.isDetachAnswered) await finishesWithin(this.answered.promise, options);
     this.abandon(new ClosedError(`The link ${this.request.label} was closed`));
   }
 
@@ -129,6 +130,11 @@ export class Attachment<Link extends EngineLink> {
   /** A closing detach would delete a durable subscription (AMQP 1.0, 2.6.6). */
   private get isDurable(): boolean {
     return this.request.fields.source?.expiryPolicy === 'never';
+  }
+
+  private get isDetachAnswered(): boolean {
+    const features = (this.physical.dialect as BrokerTraits | undefined)?.features;
+    return this.link.role === 'receiver' || !features?.ignoresSenderDetach;
   }
 
   private onOpen(): void {

@@ -32,6 +32,8 @@ export interface DialectFeatures {
   keepsOneDataSection?: boolean;
   /** @internal Whether it takes an aborted delivery for a whole one, or hangs on it. The link is ended instead. */
   mishandlesAbort?: boolean;
+  /** @internal Whether it leaves a sender's detach unanswered, unless that closes the link. */
+  ignoresSenderDetach?: boolean;
   /** Whether it ignores, or hangs on, a settlement that comes before the last frame. Default: false. */
   settlesOnlyWhole?: boolean;
   /** Whether it sends all frames of a message that it has begun, whatever the session window. Default: false. */

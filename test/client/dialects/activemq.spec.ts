@@ -165,3 +165,23 @@ test("a random container id that stays taken for two seconds is changed, and the
     [true, true, true, true],
   ]);
 });
+
+test('messages beyond the credit, as a pause brings them about, do not cost the link', async () => {
+  const { connection, script } = await scripted({}, OPENS.activemq);
+  const opening = connection.openReceiver('q', { prefetch: 1 });
+  const link = await script.acceptLink();
+  const receiver = await opening;
+  receiver.pause();
+  for (const n of range(3)) script.transfer(link, json(n));
+  const deliveries = await Promise.all(range(3).map(() => receiver.receive({ timeout: 2000 })));
+  expect(deliveries.map((delivery) => delivery?.isLost)).toEqual([false, false, false]);
+});
+
+test('a sender that detaches does not wait for the answer that never comes', async () => {
+  const { connection, script } = await scripted({}, OPENS.activemq);
+  const opening = connection.openSender('q');
+  await script.acceptLink();
+  const sender = await opening;
+  await sender.detach({ timeout: Infinity });
+  expect([(await script.expect('detach')).closed, sender.state]).toEqual([false, 'closed']);
+});
