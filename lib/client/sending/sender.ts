@@ -276,7 +276,7 @@ export class Sender extends Link<SenderLink> {
     this.buffer.add(send);
   }
 
-  private checkOptions({ settled, tag, timeout }: SendOptions): void {
+  private checkOptions({ settled, tag, timeout, messageFormat }: SendOptions): void {
     if (timeout !== undefined && !(timeout >= 0)) throw new ConfigurationError('A timeout is a number of milliseconds');
     const { settleMode = 'unsettled' } = this.options;
     if (settled !== undefined && settleMode !== 'mixed' && settled !== (settleMode === 'settled')) {
@@ -285,6 +285,9 @@ export class Sender extends Link<SenderLink> {
       );
     }
     if (tag && tag.length > 32) throw new ConfigurationError('A delivery tag has at most 32 bytes');
+    if (messageFormat !== undefined && messageFormat >>> 0 !== messageFormat) {
+      throw new ConfigurationError('A message format is a whole number from 0 to 4294967295');
+    }
   }
 
   private delay(message: Message, observer: SendObserver, options: SendOptions): void {

@@ -217,3 +217,8 @@ test('a suspect that is tried again does not wait for the outcome of an aborted 
   await answer(ACCEPTED);
   expect([await sent, (await streamed).message]).toEqual([undefined, 'broken']);
 });
+
+test.each([-1, 1.5, 2 ** 32])('the message format %d is refused before it can break a frame', async (messageFormat) => {
+  const { sender } = await scriptedSender();
+  await expect(sender.send(json(1), { messageFormat, timeout: 1000 })).rejects.toThrow('A message format is');
+});
