@@ -1,4 +1,6 @@
 import type { Message } from '../../codec/message.js';
+import { startTimer } from '../../timing/clock.js';
+import { ignore } from '../../timing/waiting.js';
 import { UnsupportedError } from '../errors.js';
 import type { ScheduledMessage } from '../sending/sending-dialect.js';
 import { annotated } from './dialect.js';
@@ -11,11 +13,13 @@ const DEAD_LETTERS = `${PREFIX}.dlq`;
 const SINK = `${PREFIX}.sink`;
 const UNIT = 100;
 const LEVELS = 28;
+/** An exit goes with its queue or exchange, which anybody may delete and make anew. So it is trusted only this long. */
+const EXIT_LIFETIME = 1000;
 
 const nameOf = (level: number): string => (level < 0 ? DONE : `${PREFIX}.${level}`);
 
 /** Where a delayed message ends up: in a queue, or on an exchange with a routing key. */
-export type Destination = { queue: string } | { exchange: string; key: string };
+export type Destination = { queue: string; declare(): Promise<unknown> } | { exchange: string; key: string };
 
 /**
  * Delays built from TTL and dead-lettering. Level n is a queue in which everything waits 100 ms * 2^n, so nothing is
@@ -90,7 +94,8 @@ export class RabbitMqDelays {
   private ensureExit(to: string, destination: Destination): Promise<void> {
     const { management } = this;
     const exit = { source: DONE, binding_key: '', arguments: matching('x-delay-to', to) };
-    return this.once(to, async () => {
+    const bind = async (): Promise<void> => {
+      if ('queue' in destination) await destination.declare();
       await this.ensureExchange(-1);
       if ('queue' in destination) return management.bind({ ...exit, destination_queue: destination.queue });
       // A topic may have no subscription when the time comes, so a queue that keeps nothing takes a copy.
@@ -100,7 +105,8 @@ export class RabbitMqDelays {
       });
       await management.bind({ ...exit, destination_queue: SINK });
       await management.bind({ ...exit, destination_exchange: destination.exchange });
-    });
+    };
+    return this.once(to, bind, EXIT_LIFETIME);
   }
 
   /** A queue's bindings go with it, so one that was declared anew needs its exit again. */
@@ -108,12 +114,13 @@ export class RabbitMqDelays {
     this.declared.delete(`queue:${queue}`);
   }
 
-  private once(key: string, declare: () => Promise<void>): Promise<void> {
-    let done = this.declared.get(key);
-    if (!done) {
-      this.declared.set(key, (done = declare()));
-      done.catch(() => this.declared.delete(key));
-    }
+  private once(key: string, declare: () => Promise<void>, lifetime?: number): Promise<void> {
+    const known = this.declared.get(key);
+    if (known) return known;
+    const done = declare();
+    const forget = (): void => void (this.declared.get(key) === done && this.declared.delete(key));
+    this.declared.set(key, done);
+    done.then(lifetime === undefined ? ignore : () => void startTimer(lifetime, forget).unref(), forget);
     return done;
   }
 }

@@ -7,8 +7,6 @@ import { SharedWork } from './shared-work.js';
 
 /** Looks up and declares the queues of one connection. */
 export class RabbitMqQueues {
-  /** The queues that this connection has looked up or declared. */
-  readonly known = new Set<string>();
   private readonly lookups = new SharedWork<QueueInfo | 'missing' | 'hidden'>();
   private readonly declarations = new SharedWork<QueueInfo>();
 
@@ -50,7 +48,6 @@ export class RabbitMqQueues {
         await this.management.bind({ source: exchange, destination_queue: queue, binding_key: key });
       }),
     );
-    this.known.add(queue);
     return found === 'hidden' ? undefined : found;
   }
 

@@ -129,8 +129,7 @@ export class RabbitMqDialect extends Dialect {
       );
     }
     if (!isQueue(address)) this.refuse('delayed messages to a raw address', address, 'Use { queue } or { topic }.');
-    if (!this.queues.known.has(address.queue)) await this.queues.ensure(address);
-    return this.delays.schedule(message, { queue: address.queue }, time);
+    return this.delays.schedule(message, { queue: address.queue, declare: () => this.queues.ensure(address) }, time);
   }
 
   protected override checkAddress(address: NodeAddress): void {

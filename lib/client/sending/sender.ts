@@ -98,7 +98,9 @@ export class Sender extends Link<SenderLink> {
 
   /** @internal */
   sendScheduled({ message, via }: ScheduledMessage, options: SendOptions): Promise<void> {
-    return (via ? this.connection.senderTo(via) : this).sendAsItIs(message, { ...options, wasTaken: true });
+    if (!via) return this.sendAsItIs(message, { ...options, wasTaken: true });
+    // A shared sender sends nothing settled.
+    return this.connection.senderTo(via).sendAsItIs(message, { ...options, wasTaken: true, settled: undefined });
   }
 
   /** Sends a copy of bytes that are an encoded message already, or are in another `messageFormat`. Fails as `send` does. */

@@ -1,0 +1,39 @@
+import { fireTimersOf } from '../../support/package-timers.js';
+import { expect, test } from '@jest/globals';
+import { json, open } from '../../support/broker.js';
+import { Log } from '../../support/events.js';
+import { OPENS, startStandIn } from '../../support/stand-in.js';
+
+const EXIT_LIFETIME = 1000;
+const FOUND = { subject: '200', body: { type: 'classic', arguments: {} } };
+
+/** Grants every request, unless `answer` has another reply to it. */
+async function openRabbit(answer: (request) => object | void = () => {}) {
+  const requests = new Log();
+  const broker = await startStandIn(OPENS.rabbitmq43, {
+    answers: (request) => (requests.add(request), answer(request) ?? FOUND),
+  });
+  return { broker, requests, connection: await open(broker.url) };
+}
+
+test.each([
+  [{ queue: 'q' }, 'destination_queue', 'q'],
+  [{ topic: 't', exchange: 'x' }, 'destination_exchange', 'x'],
+])('delays to %j are bound again after a while, as it may have been made anew', async (address, field, name) => {
+  const { connection, requests } = await openRabbit();
+  const sender = await connection.openSender(address);
+  const bindingsAfterSend = async () => {
+    await sender.send(json(1), { delay: 60_000 });
+    return requests.items.filter(({ to, body }) => to === '/bindings' && body.get(field) === name).length;
+  };
+  expect([await bindingsAfterSend(), await bindingsAfterSend()]).toEqual([1, 1]);
+  fireTimersOf(EXIT_LIFETIME);
+  expect(await bindingsAfterSend()).toBe(2);
+});
+
+test('a settled send can be delayed', async () => {
+  const { broker, connection } = await openRabbit();
+  const sender = await connection.openSender({ queue: 'q' }, { settleMode: 'mixed' });
+  await sender.send(json(1), { delay: 60_000, settled: true });
+  expect(broker.messages.items).toMatchObject([{ message: { messageAnnotations: { 'x-delay-to': 'queue:q' } } }]);
+});
