@@ -156,6 +156,7 @@ export class Redrive {
     const { keeper } = connection;
     const { dialect } = await keeper.whenUp({ timeout: keeper.settings.operationTimeout, signal });
     const plan = await dialect.source(address);
+    plan.discard?.();
     const inlet = to === undefined ? await dialect.findInlet(address, plan) : toNodeAddress(to, 'The option to');
     const origin = from === undefined ? plan.deadLetters : toNodeAddress(from, 'The option from');
     const isDefault = from === undefined && to === undefined;

@@ -90,6 +90,10 @@ export class RabbitMqManagement {
     return existing;
   }
 
+  async deleteQueue(name: string): Promise<void> {
+    await this.request('DELETE', queuePath(name), null, ['404']);
+  }
+
   /** An exchange that exists with other properties is used as it is, and the broker's own need no declaring. */
   async declareExchange(name: string, type: string, options: Record<string, unknown> = {}): Promise<void> {
     if (name.startsWith('amq.')) return;

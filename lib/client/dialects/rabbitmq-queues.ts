@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { ignore } from '../../timing/waiting.js';
 import { deadLetterQueueOf, isDeadLetterQueue, type QueueAddress } from '../address.js';
 import { LinkError } from '../errors.js';
 import type { DialectContext } from './dialect.js';
@@ -92,5 +93,10 @@ export class RabbitMqQueues {
       arguments: { 'x-queue-type': 'classic' },
     });
     return name;
+  }
+
+  /** One that has never had a consumer is not deleted by the broker, and fills up for as long as the connection lasts. */
+  discardTemporary(name: string): void {
+    this.management.deleteQueue(name).catch(ignore);
   }
 }

@@ -88,7 +88,7 @@ export class RabbitMqDialect extends Dialect {
   /** Direct reply-to drops a reply that a slow reader has no room for, so it serves only where no queue may be declared. */
   override async temporarySource(): Promise<SourcePlan> {
     try {
-      return { fields: this.sourceFields({ address: queuePath(await this.queues.declareTemporary('reply')) }) };
+      return this.planTemporary(await this.queues.declareTemporary('reply'));
     } catch (error) {
       if (!isUnauthorized(error) || !this.isAtLeast(4, 2)) throw error;
       const source = { dynamic: true, expiryPolicy: 'link-detach' as const, capabilities: ['rabbitmq:volatile-queue'] };
@@ -154,13 +154,14 @@ export class RabbitMqDialect extends Dialect {
     if (address.subscription !== undefined) return this.queueSource(subscriptionOf(address));
     const { exchange: source = DEFAULT_TOPIC_EXCHANGE, topic } = address;
     const queue = await this.queues.declareTemporary('subscription');
-    if (this.context.declare) await this.management.declareExchange(source, 'topic');
-    await this.management.bind({ source, destination_queue: queue, binding_key: topic });
-    return {
-      fields: this.sourceFields({ address: queuePath(queue) }),
-      deadLetters: { queue: deadLetterQueueOf(topic) },
-      subjectOf: routingKeyOf,
-    };
+    try {
+      if (this.context.declare) await this.management.declareExchange(source, 'topic');
+      await this.management.bind({ source, destination_queue: queue, binding_key: topic });
+    } catch (error) {
+      this.queues.discardTemporary(queue);
+      throw error;
+    }
+    return { ...this.planTemporary(queue), deadLetters: { queue: deadLetterQueueOf(topic) }, subjectOf: routingKeyOf };
   }
 
   /** A sender that names a subscription declares it too, so that messages are kept before its first consumer starts. */
@@ -178,6 +179,11 @@ export class RabbitMqDialect extends Dialect {
     // The plan may be completed later, so it has to stay the same object.
     plan.fields = this.sourceFields({ address });
     return plan;
+  }
+
+  private planTemporary(queue: string): SourcePlan {
+    const fields = this.sourceFields({ address: queuePath(queue) });
+    return { fields, discard: () => this.queues.discardTemporary(queue) };
   }
 
   /** Consumers are what ends an alarm, so one attaches without the answers, and learns about its queue afterwards. */

@@ -61,4 +61,6 @@ export interface LinkPlan {
   check?(remote: Attach): AmqpError | undefined;
   /** Runs every five seconds on an open link, for faults that the broker keeps quiet about. A rejection ends the link. */
   verify?(): Promise<void>;
+  /** @internal Removes what was made for this link alone, when the link has not come about. */
+  discard?(): void;
 }

@@ -195,15 +195,17 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
     const { signal } = this.stopping;
     let redirected: PhysicalConnection | undefined;
     let stopVerifying: (() => void) | undefined;
+    let unusedPlan: LinkPlan | undefined;
     this.attachment = undefined;
     try {
       if (redirect?.url) redirected = await this.keeper.openPhysical(redirect.url, signal);
       const physical = (this.physical = redirected ?? (await this.keeper.whenUp({ signal })));
-      const plan = await this.plan(physical);
+      const plan = (unusedPlan = await this.plan(physical));
       signal.throwIfAborted();
       if (physical.error) return physical.error;
       const attachment = (this.attachment = new Attachment(physical, this.requestFor(plan, redirect?.address)));
       await attachment.opened();
+      unusedPlan = undefined;
       const verify = (): Promise<void> => plan.verify!().catch((error: AmqpError) => attachment.abandon(error));
       if (plan.verify) stopVerifying = repeatAfter(VERIFY_INTERVAL, verify);
       return await attachment.ended;
@@ -211,6 +213,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       return this.physical?.error && !redirect?.url ? this.physical.error : asAmqpError(error, reasonOf);
     } finally {
       stopVerifying?.();
+      unusedPlan?.discard?.();
       void redirected?.close({ timeout: this.keeper.settings.shutdownTimeout });
     }
   }

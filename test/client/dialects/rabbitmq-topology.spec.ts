@@ -1,10 +1,12 @@
 import { fireTimersOf } from '../../support/package-timers.js';
 import { expect, test } from '@jest/globals';
+import { redriveDeadLetters } from '../../../lib/client/index.js';
 import { json, open } from '../../support/broker.js';
 import { Log } from '../../support/events.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
 
 const EXIT_LIFETIME = 1000;
+const TEMPORARY = /^\/queues\/nestjs-amqp10\.(subscription|reply)\./;
 const FOUND = { subject: '200', body: { type: 'classic', arguments: {} } };
 
 /** Grants every request, unless `answer` has another reply to it. */
@@ -36,4 +38,33 @@ test('a settled send can be delayed', async () => {
   const sender = await connection.openSender({ queue: 'q' }, { settleMode: 'mixed' });
   await sender.send(json(1), { delay: 60_000, settled: true });
   expect(broker.messages.items).toMatchObject([{ message: { messageAnnotations: { 'x-delay-to': 'queue:q' } } }]);
+});
+
+async function expectDeletionOfTemporaryQueue(requests: Log) {
+  const { to } = await requests.find(({ subject, to }) => subject === 'PUT' && TEMPORARY.test(to));
+  expect(await requests.find(({ subject }) => subject === 'DELETE')).toMatchObject({ to });
+}
+
+test.each([{ topic: 't' }, { dynamic: true as const }])(
+  'the queue for %j is deleted when its receiver is given up before the attach',
+  async (address) => {
+    const stopping = new AbortController();
+    const { connection, requests } = await openRabbit(() => stopping.abort(new Error('enough')));
+    await expect(connection.openReceiver(address, { signal: stopping.signal })).rejects.toThrow('enough');
+    await expectDeletionOfTemporaryQueue(requests);
+  },
+);
+
+test('the queue of an unnamed subscription is deleted when it cannot be bound', async () => {
+  const { connection, requests } = await openRabbit(({ to }) =>
+    to === '/bindings' ? { subject: '400', body: 'no exchange' } : undefined,
+  );
+  await expect(connection.openReceiver({ topic: 't' })).rejects.toThrow('no exchange');
+  await expectDeletionOfTemporaryQueue(requests);
+});
+
+test('a redrive for an unnamed subscription leaves no queue that collects the topic', async () => {
+  const { connection, requests } = await openRabbit();
+  await redriveDeadLetters(connection, { topic: 't' }, { to: { queue: 'q' }, wait: 0 });
+  await expectDeletionOfTemporaryQueue(requests);
 });
