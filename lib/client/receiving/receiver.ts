@@ -168,6 +168,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /**
    * Has the broker use the credit at once or give it back. When it resolves, everything it sent is queued here.
+   * After `pause` there is no credit, so it resolves at once, and what was on its way may still arrive.
    * Rejects with UnsupportedError, the link's error, or TimeoutError, after which the credit is taken back and what
    * was on its way is still queued.
    */
