@@ -14,7 +14,7 @@ export function offsetFilter({ offset }: QueueAddress): Record<string, unknown> 
 export function streamPosition(address: QueueAddress): Pick<SourcePlan, 'hold' | 'onCameSettled' | 'resume'> {
   const { offset = 'next' } = address;
   /** Until a message has come, "the end" has to mean the end as it was at first. */
-  let next: QueueAddress['offset'] = offset === 'next' ? new Date() : offset;
+  let next: QueueAddress['offset'] = offset === 'next' || offset === 'last' ? new Date() : offset;
   const unsettled = new Set<bigint>();
   const advance = (delivery: Delivery): bigint | undefined => {
     const position = positionOf(delivery);

@@ -68,3 +68,16 @@ test('a redrive for an unnamed subscription leaves no queue that collects the to
   await redriveDeadLetters(connection, { topic: 't' }, { to: { queue: 'q' }, wait: 0 });
   await expectDeletionOfTemporaryQueue(requests);
 });
+
+test.each(['next', 'last'] as const)(
+  'a stream that is read from %s, and has given nothing yet, skips nothing of an outage',
+  async (offset) => {
+    const { broker, connection } = await openRabbit(() => ({ ...FOUND, body: { type: 'stream', arguments: {} } }));
+    await connection.openReceiver({ queue: 's', offset });
+    const opened = Date.now();
+    (await broker.sourceAt('/queues/s')).link.close({ condition: 'amqp:link:detach-forced' });
+    // The first two are those of the management node.
+    const { source } = (await broker.attaches.count(4))[3];
+    expect(source.filter['rabbitmq:stream-offset-spec'].value.getTime()).toBeLessThanOrEqual(opened);
+  },
+);
