@@ -19,7 +19,7 @@ export interface TurnTaker {
  */
 class Turns {
   private readonly line = new Fifo<TurnTaker>();
-  /** The work that was started last, until it has ended or waits. */
+  /** The work that was started last, until it has ended or is known to wait. */
   private holder: object | undefined = undefined;
   private sliceEndsAt = 0;
   private isAdvancing = false;
@@ -46,9 +46,6 @@ class Turns {
   /** Says, within `takeTurn`, that this work has been started. */
   hold(work: object): void {
     this.holder = work;
-    if (this.isWaitingForMicrotasks) return;
-    this.isWaitingForMicrotasks = true;
-    afterMicrotasks(this.onMicrotasksDone);
   }
 
   /** Says that the work has ended, so that the next need not wait for the promise jobs to run out. */
@@ -82,6 +79,10 @@ class Turns {
     } finally {
       this.isAdvancing = false;
     }
+    // Whether the holder waits matters only once another is in line.
+    if (!this.holder || this.line.length === 0 || this.isWaitingForMicrotasks) return;
+    this.isWaitingForMicrotasks = true;
+    afterMicrotasks(this.onMicrotasksDone);
   }
 
   private hasTimeLeft(): boolean {
