@@ -1,4 +1,4 @@
-import { SendError, TransactionError } from '../client/index.js';
+import { SendError, TransactionError, TransactionRolledBackError } from '../client/index.js';
 import { registerErrors } from '../codec/errors.js';
 import { reasonOf, tryReading } from '../codec/printable.js';
 
@@ -40,6 +40,8 @@ const MAX_WRAPPERS = 8;
 
 /** PostgreSQL's serialization failure and deadlock; MySQL's deadlock, lock timeout and changed row; Prisma's for all. */
 const CONFLICTS = new Set(['40001', '40P01', '1213', '1205', '1020', 'P2034']);
+/** Those of MySQL's conflicts that end the transaction, and not only the statement. */
+const ROLLBACKS = new Set(['1213', '1020']);
 const ABORTED = '25P02';
 const UNPREPARED = '26000';
 /** The SQLSTATE classes of bad data, constraints and raised exceptions, and Prisma's codes for constraints. */
@@ -76,6 +78,9 @@ function codesOf(error: unknown): string[] {
 
 export const isConflict = (error: unknown): boolean => codesOf(error).some((code) => CONFLICTS.has(code));
 
+/** Whether MySQL has rolled the transaction back. */
+export const hasRolledBack = (error: unknown): boolean => codesOf(error).some((code) => ROLLBACKS.has(code));
+
 /** Whether PostgreSQL ignores statements because an earlier one has failed. */
 export const isAborted = (error: unknown): boolean => codesOf(error).includes(ABORTED);
 
@@ -89,6 +94,9 @@ export const endedEarly = (): TransactionError =>
   new TransactionError(
     'The database transaction ended before its work did. Do not commit or roll back in it, and do not catch a deadlock',
   );
+
+export const failedUnawaited = (options?: ErrorOptions): TransactionError =>
+  new TransactionRolledBackError('A statement that nobody awaited has failed, so nothing was committed', options);
 
 /** What the work did wrong, if that is why its rows could not be completed. */
 export function misuseBehind(error: unknown): TransactionError | undefined {

@@ -3,9 +3,9 @@ import { describe, expect, test } from '@jest/globals';
 import { MessageTooLargeError, TransactionInDoubtError } from '../../lib/client/index.js';
 import { DatabaseError } from '../../lib/database/index.js';
 import { later } from '../support/cleanup.js';
-import { DRIVERS, startDatabase, TARGETS, type Target } from '../support/databases.js';
+import { DRIVERS, eventually, startDatabase, TARGETS, type Target } from '../support/databases.js';
 import { deferred, failureOf, Log, range } from '../support/events.js';
-import { openStore, outputs } from '../support/message-store.js';
+import { openStore, outputs, rowId } from '../support/message-store.js';
 import { startTcpProxy } from '../support/tcp-proxy.mjs';
 
 async function start(target: Target, options = {}) {
@@ -98,6 +98,33 @@ describe.each(TARGETS)('$name', (target) => {
     expect(await db.booked()).toEqual(['after 0', 'after 1']);
   });
 
+  if (target.family === 'mysql' && !['kysely', 'prisma'].includes(target.library)) {
+    test("a deadlock between the transport's last statements does not pass for a success", async () => {
+      const { db, store, book, run } = await start(target);
+      const locks = `${db.bookings}_locks`;
+      await db.rows(`CREATE TABLE ${locks} (id int PRIMARY KEY)`);
+      const insert = (tx: unknown, ids: number[]) =>
+        run(tx, `INSERT IGNORE INTO ${locks} VALUES (${ids.join('), (')})`);
+      const holding = new Log();
+      // The transaction that has written less loses.
+      const winner = store.transact(async (tx) => {
+        holding.add(await insert(tx, range(50)));
+        await holding.count(2);
+        return insert(tx, [-1]).then(() => outputs());
+      });
+      await holding.count(1);
+      await store.transact(async (tx) => {
+        await book(tx, 'a');
+        holding.add(await insert(tx, [-1]));
+        const leftBehind = run(tx, 'SELECT SLEEP(0.05)').then(() => insert(tx, [0]));
+        leftBehind.catch(() => {});
+        return outputs();
+      });
+      await winner;
+      expect(await db.booked()).toEqual(['a']);
+    });
+  }
+
   if (target.family !== 'postgres') return;
 
   test("a statement that outlasts the work's timeout does not keep the row locked", async () => {
@@ -142,6 +169,23 @@ describe.each(DRIVERS)('$name', (target) => {
     release.resolve();
     await hung;
     expect(await db.count()).toBe(2);
+  });
+
+  test('a batch that hangs with the row of a duplicate does not hold up the marks of other rows', async () => {
+    const { db, store, commit, handle, signal } = await start(target, { timeout: 1000 });
+    const first = await commit('1', () => outputs('a'));
+    const [begun, release] = [deferred(), deferred<ReturnType<typeof outputs>>()];
+    later(() => release.resolve(outputs()));
+    const work = () => (begun.resolve(), release.promise);
+    const batch = store.handleOnce(['1', '2'].map(rowId), work, { signal, timeout: undefined, faults: 0 });
+    await begun.promise;
+    await first.deliver({ inOrder: false, signal });
+    await handle('3', () => outputs('b'));
+    await eventually(async () => (await db.count('outputs IS NOT NULL')) === 1);
+    release.resolve(outputs());
+    await batch;
+    await eventually(async () => (await db.count('outputs IS NOT NULL')) === 0);
+    expect(await db.count()).toBe(3);
   });
 
   test('an exhausted pool is a fault that says so', async () => {

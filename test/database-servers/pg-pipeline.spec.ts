@@ -45,6 +45,20 @@ test('the prepared statements do not grow with the shapes of messages and batche
   expect(await prepared()).toHaveLength(6);
 });
 
+test('the prepared statements do not grow with claims that fail', async () => {
+  const { pool, commit, prepared } = await start();
+  await pool.query('SET default_transaction_read_only = on');
+  for (const id of ['1', '2', '3']) await failureOf(commit(id, () => ({})));
+  expect(await prepared()).toHaveLength(2);
+});
+
+test('a cursor after its transaction is refused by a throw, as nobody awaits what pg gives for one', async () => {
+  const { handle } = await start();
+  let kept: any;
+  await handle('1', (tx) => void (kept = tx));
+  expect(() => kept.query(new pg.Query('SELECT 1'))).toThrow('after its database transaction had ended');
+});
+
 test.each([
   ['the option prepare is off', { prepare: false }, {}],
   ["the pool has pg's option pipeline", {}, { pipeline: true }],

@@ -124,7 +124,35 @@ describe.each(TARGETS)('$name', (target) => {
     });
   }
 
+  if (target.library === 'mysql2') {
+    test.each([
+      ['a prepared statement', (_: any, statement: any) => statement.execute()],
+      ['commit()', (tx: any) => tx.commit()],
+    ])('%s after its transaction is refused', async (_, late) => {
+      const { db, handle } = await start();
+      let kept: [unknown, unknown];
+      const insert = `INSERT INTO ${db.bookings} VALUES ('late')`;
+      await handle('1', async (tx: any) => void (kept = [tx, await tx.prepare(insert)]));
+      expect(await failureOf(late(...kept!))).toBeInstanceOf(TransactionError);
+      expect(await db.booked()).toEqual([]);
+    });
+  }
+
   if (target.family !== 'postgres') return;
+
+  if (!['kysely', 'prisma'].includes(target.library)) {
+    test("a statement that fails after the transport's last one does not pass for a success", async () => {
+      const { db, store, book, run } = await start();
+      const work = async (tx: unknown) => {
+        await book(tx, 'a');
+        const leftBehind = run(tx, 'SELECT pg_sleep(0.05)::text').then(() => run(tx, 'SELECT 1 / 0'));
+        leftBehind.catch(() => {});
+        return outputs();
+      };
+      const [{ status }] = await Promise.allSettled([store.transact(work)]);
+      expect(await db.booked()).toEqual(status === 'fulfilled' ? ['a'] : []);
+    });
+  }
 
   test('a trigger that refuses the commit with a state of its own is the fault of the work', async () => {
     const { db, handle, book } = await start();

@@ -5,7 +5,7 @@ import {
   type DatabaseAdapter,
   type DatabaseOptions,
 } from '../adapter.js';
-import { hold, lend } from './lease.js';
+import { hold, lendAndWatch } from './lease.js';
 
 /** What is used of a `PoolConnection` of mysql2/promise. */
 export interface Mysql2Connection {
@@ -50,7 +50,7 @@ export function mysql2Adapter(anyPool: Mysql2Pool): DatabaseAdapter<Mysql2Connec
         if (isolation) await run(`SET TRANSACTION ISOLATION LEVEL ${isolation}`);
         // A deadlock ends the transaction. After BEGIN, each statement of work that caught it would commit by itself.
         await run('SET autocommit = 0');
-        const result = await lend(connection, work);
+        const result = await lendAndWatch(connection, work);
         await run('COMMIT');
         return result;
       });

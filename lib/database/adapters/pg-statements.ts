@@ -1,8 +1,11 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { DatabaseError, isUnprepared } from '../errors.js';
 import type { Sql } from '../pipeline.js';
-import { runTogether, type Answer } from './pg-round-trip.js';
+import { runTogether, type Answer, type Step } from './pg-round-trip.js';
 import type { PgClient } from './pg.js';
+
+/** A text's name on one client. It outlasts a round trip that fails, which may leave a statement of that name behind. */
+type Named = Pick<Step, 'name' | 'isPrepared'>;
 
 const COMMIT: Sql = { text: 'COMMIT', parameters: [] };
 
@@ -11,8 +14,7 @@ const COMMIT: Sql = { text: 'COMMIT', parameters: [] };
  * preparing for good when the server misses one, as it does behind a pooler that moves a client between sessions.
  */
 export class PgStatements {
-  /** For each client, the names of the texts that it has prepared. */
-  private readonly prepared = new WeakMap<PgClient, Map<string, string>>();
+  private readonly sessions = new WeakMap<PgClient, Map<string, Named>>();
 
   constructor(private prepares: boolean) {}
 
@@ -41,15 +43,17 @@ export class PgStatements {
   }
 
   private async run(client: PgClient, statements: Sql[]): Promise<Answer[]> {
-    const names = this.prepared.get(client) ?? new Map<string, string>();
-    const steps = statements.map(({ text, parameters }) =>
-      this.prepares
-        ? { text, parameters, name: names.get(text) ?? nameFor(text), isPrepared: names.has(text) }
-        : { text, parameters, name: '', isPrepared: false },
-    );
+    const names = this.sessions.get(client) ?? new Map<string, Named>();
+    this.sessions.set(client, names);
+    const steps = statements.map(({ text, parameters }): Step => {
+      if (!this.prepares) return { text, parameters, name: '', isPrepared: false };
+      if (!names.has(text)) names.set(text, { name: nameFor(text), isPrepared: false });
+      const { name, isPrepared } = names.get(text)!;
+      return { text, parameters, name, isPrepared };
+    });
     const answers = await runTogether(client, steps);
-    for (const { text, name } of steps) if (name) names.set(text, name);
-    this.prepared.set(client, names);
+    for (const { text, name, isPrepared } of steps)
+      if (name && !isPrepared) names.set(text, { name, isPrepared: true });
     return answers;
   }
 }

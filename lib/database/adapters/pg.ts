@@ -1,4 +1,4 @@
-import { ConfigurationError, TransactionRolledBackError } from '../../client/index.js';
+import { ConfigurationError } from '../../client/index.js';
 import { checkOptions, flag } from '../../client/internal.js';
 import { ignore } from '../../timing/waiting.js';
 import {
@@ -9,6 +9,7 @@ import {
   type DatabaseOptions,
   type IsolationLevel,
 } from '../adapter.js';
+import { failedUnawaited } from '../errors.js';
 import type { Pipeline } from '../pipeline.js';
 import { hold, lend, type Holding } from './lease.js';
 import { PgStatements } from './pg-statements.js';
@@ -59,8 +60,7 @@ const beginAt = (isolation: IsolationLevel | undefined): string =>
 
 /** After a failed statement PostgreSQL takes COMMIT as ROLLBACK, without an error. */
 function requireCommitted({ command }: { command: string }): void {
-  if (command !== 'ROLLBACK') return;
-  throw new TransactionRolledBackError('A statement that nobody awaited has failed, so nothing was committed');
+  if (command === 'ROLLBACK') throw failedUnawaited();
 }
 
 export function pgAdapter(pool: PgPool): DatabaseAdapter<PgClient> {

@@ -1,5 +1,5 @@
 import { defineDatabase, requireMethods, type AmqpDatabase, type DatabaseOptions } from '../adapter.js';
-import { lend } from './lease.js';
+import { lendAndWatch } from './lease.js';
 
 /** What is used of a `Transaction` of PGlite. */
 export interface PgliteTransaction {
@@ -17,7 +17,7 @@ export function pgliteDatabase(pglite: PgliteInstance, options?: DatabaseOptions
   // It has one connection, so its transactions are serial at any isolation level.
   return defineDatabase<PgliteTransaction>(
     {
-      transaction: (work) => pglite.transaction((transaction) => lend(transaction, work)),
+      transaction: (work) => pglite.transaction((transaction) => lendAndWatch(transaction, work)),
       query: async (transaction, sql, parameters) => (await transaction.query(sql, parameters)).rows,
       poolSize: () => 1,
     },

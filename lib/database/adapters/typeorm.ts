@@ -7,7 +7,7 @@ import {
   type DatabaseOptions,
   type IsolationLevel,
 } from '../adapter.js';
-import { hold, lend } from './lease.js';
+import { hold, lendAndWatch } from './lease.js';
 import { mysql2PoolSize } from './mysql2.js';
 
 /** What is used of an `EntityManager` of TypeORM. */
@@ -54,7 +54,7 @@ export function typeOrmDatabase(dataSource: TypeOrmDataSource, options?: Databas
         return hold({ rollBack, release, destroy }, signal, async () => {
           await runner.startTransaction(isolation?.toUpperCase() as Uppercase<IsolationLevel> | undefined);
           const { manager } = runner;
-          const result = await lend(runner, (lent) => work(dataSource.createEntityManager(lent as never)));
+          const result = await lendAndWatch(runner, (lent) => work(dataSource.createEntityManager(lent as never)));
           // Making a manager has replaced the runner's own, which subscribers to the commit are given.
           Object.assign(runner, { manager });
           await endWhole(runner, () => runner.commitTransaction());

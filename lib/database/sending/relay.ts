@@ -53,7 +53,7 @@ export class Relay {
     private readonly sendAttempts: number,
     private readonly slots: Slots,
   ) {
-    this.marks = new SentMarks((ids) => transactor.run(({ query }) => table.markSent(query, ids)), outlet);
+    this.marks = new SentMarks(transactor, table, outlet);
   }
 
   /** Whether this process is sending the row, or has sent it. */

@@ -101,6 +101,16 @@ export class MessageTable {
       WHERE ${this.family.among(ids)}`);
   }
 
+  /** The same without waiting for a row's lock. Gives the rows that it has left out for that. */
+  async markUnlocked(query: Query, ids: readonly RowId[]): Promise<RowId[]> {
+    const { family, table } = this;
+    const select = sql`SELECT ${family.toHex(raw('id'))} AS id FROM ${table} ${family.byId} WHERE ${family.among(ids)}`;
+    const free = new Set((await query(sql`${select} FOR UPDATE SKIP LOCKED`)).map(({ id }) => textOf(id)));
+    if (free.size > 0) await this.markSent(query, [...free]);
+    if (free.size === ids.length) return [];
+    return (await query(select)).map(({ id }) => textOf(id)).filter((id) => !free.has(id));
+  }
+
   /** Keeps what is left of a row's outputs for later, unless another instance has sent them meanwhile. */
   async postpone(query: Query, row: UnsentRow, dueIn: number, reason: string): Promise<void> {
     const { family } = this;

@@ -68,6 +68,15 @@ export const STATEMENTS = [
     },
   ],
   [
+    /AS id FROM .* WHERE id = ANY .*\)( FOR UPDATE SKIP LOCKED)?$/,
+    async (transaction, sql, [, isLocking]) => {
+      const { rows, locks } = transaction.database;
+      const ids = idsIn(sql).filter((id) => rows.has(id) && !(isLocking && locks.has(id)));
+      if (isLocking) await Promise.all(ids.map((id) => transaction.lock(id)));
+      return ids.map((id) => ({ id }));
+    },
+  ],
+  [
     /^SELECT count\(\*\) AS total/,
     ({ database: { unsent } }) => {
       const waiting = unsent.filter(({ aside }) => !aside);
