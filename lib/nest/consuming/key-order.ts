@@ -15,6 +15,11 @@ interface Line {
   awaited: { identity: string; timer: Timer | undefined } | undefined;
 }
 
+/** What comes with the same id before the first has been given back is a duplicate of it, and waits like any other. */
+function isReturnOf({ awaited, first }: Line, { delivery }: Job): boolean {
+  return awaited !== undefined && first.delivery.isSettled && awaited.identity === identityOf(delivery);
+}
+
 /** Lets the messages of each key go one at a time, in the order they came. */
 export class KeyOrder {
   /** How many jobs wait behind another. */
@@ -46,7 +51,7 @@ export class KeyOrder {
   enter(job: Job): void {
     const line = this.lines.get(job.key);
     if (!line) this.lines.set(job.key, { first: job, behind: new Fifo(), awaited: undefined });
-    else if (line.awaited && line.awaited.identity === identityOf(job.delivery)) this.giveTurnTo(line, job);
+    else if (isReturnOf(line, job)) this.giveTurnTo(line, job);
     else return this.putBehind(line, job);
     this.onTurn(job);
   }

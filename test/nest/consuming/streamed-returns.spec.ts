@@ -2,6 +2,7 @@ import { fireTimersOf, skipTime } from '../../support/package-timers.js';
 import { buffer } from 'node:stream/consumers';
 import { expect, test } from '@jest/globals';
 import { AmqpConsumer, MessageRejected, UnsupportedError } from '../../../lib/index.js';
+import { KeyOrder } from '../../../lib/nest/consuming/key-order.js';
 import { done, onEvent, startApp } from '../../support/app.js';
 import { put, startBroker, startProxy, take } from '../../support/broker.js';
 import { deferred, Log } from '../../support/events.js';
@@ -163,4 +164,20 @@ test('a message without an id begins with its first attempt while another is bei
   await startApp(broker.url, [onEvent('p', handle, AmqpConsumer({ stream: true, concurrency: 2 }))]);
   await broker.deliver('p', Buffer.from('a'));
   expect(runs.items).toEqual(['a1', 'a2', 'b1']);
+});
+
+test('a duplicate that comes before a retry has been given back does not take its turn', () => {
+  const jobOf = (id): any => ({ key: 'k', state: 'waiting', delivery: { isSettled: false, readMessageId: () => id } });
+  const [first, duplicate, retry, turns] = [jobOf('a'), jobOf('a'), jobOf('a'), new Log()];
+  const keys = new KeyOrder(
+    turns.add,
+    () => false,
+    () => undefined,
+  );
+  keys.enter(first);
+  keys.awaitReturnOf(first);
+  keys.enter(duplicate);
+  first.delivery.isSettled = true;
+  keys.enter(retry);
+  expect(turns.items.map((job) => [first, duplicate, retry].indexOf(job))).toEqual([0, 2]);
 });
