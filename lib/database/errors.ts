@@ -30,9 +30,7 @@ export class RowSetAsideError extends SendError {}
 
 registerErrors({ DatabaseError, RowSetAsideError });
 
-/** `instanceof` throws for some of what work may throw. */
-export const isDatabaseError = (error: unknown): error is DatabaseError =>
-  tryReading(() => error instanceof DatabaseError) === true;
+export const isDatabaseError = (error: unknown): error is DatabaseError => error instanceof DatabaseError;
 
 /** Where the libraries keep the driver's error. */
 const WRAPPERS = ['cause', 'driverError', 'meta', 'driverAdapterError'];
