@@ -1,3 +1,5 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { promisify } from 'node:util';
 import { describe, expect, test } from '@jest/globals';
 import { ConfigurationError, TransactionError } from '../../lib/client/index.js';
 import * as adapters from '../../lib/database/index.js';
@@ -128,6 +130,9 @@ describe.each(TARGETS)('$name', (target) => {
     test.each([
       ['a prepared statement', (_: any, statement: any) => statement.execute()],
       ['commit()', (tx: any) => tx.commit()],
+      ['a callback on the inner connection', (tx: any) => promisify(tx.connection.query)('SELECT 1')],
+      ['a stream of the inner connection', async (tx: any) => tx.connection.query('SELECT 1').stream()],
+      ['promise() of the inner connection', (tx: any) => tx.connection.promise().query('SELECT 1')],
     ])('%s after its transaction is refused', async (_, late) => {
       const { db, handle } = await start();
       let kept: [unknown, unknown];
@@ -135,6 +140,43 @@ describe.each(TARGETS)('$name', (target) => {
       await handle('1', async (tx: any) => void (kept = [tx, await tx.prepare(insert)]));
       expect(await failureOf(late(...kept!))).toBeInstanceOf(TransactionError);
       expect(await db.booked()).toEqual([]);
+    });
+
+    test('the inner connection streams rows and prepares statements in the transaction', async () => {
+      const { handle, book, db } = await start();
+      const select = `SELECT name FROM ${db.bookings}`;
+      const seen: unknown[] = [];
+      await handle('1', async (tx: any) => {
+        await book(tx, 'a');
+        seen.push(await tx.connection.query(select).stream().toArray());
+        seen.push((await (await tx.connection.promise().prepare(select)).execute())[0]);
+      });
+      expect(seen).toEqual([[{ name: 'a' }], [{ name: 'a' }]]);
+    });
+
+    test('work that disposes of its connection does not let another transaction commit its writes', async () => {
+      const { db, handle, book, source } = await start({ poolSize: 2 });
+      const work = async (tx: any) => {
+        await book(tx, 'a');
+        await tx[Symbol.asyncDispose]();
+        await source.query('COMMIT');
+        throw new Error('no');
+      };
+      await failureOf(handle('1', work));
+      expect(await db.booked()).toEqual([]);
+    });
+  }
+
+  if (['pg', 'mysql2'].includes(target.library)) {
+    test("a statement's callback runs in the async context of its caller", async () => {
+      const { handle } = await start();
+      const [storage, seen] = [new AsyncLocalStorage(), deferred<unknown>()];
+      await handle('1', async (tx: any) => {
+        const connection = target.library === 'pg' ? tx : tx.connection;
+        storage.run('own', () => void connection.query('SELECT 1', () => seen.resolve(storage.getStore())));
+        await seen.promise;
+      });
+      expect(await seen.promise).toBe('own');
     });
   }
 

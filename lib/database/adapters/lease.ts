@@ -1,6 +1,7 @@
 import { TransactionError } from '../../client/index.js';
+import { AsyncContext } from '../../timing/async-context.js';
 import { onMicrotask } from '../../timing/clock.js';
-import { ignore } from '../../timing/waiting.js';
+import { deferred, ignore } from '../../timing/waiting.js';
 import { failedUnawaited, hasRolledBack, isConflict } from '../errors.js';
 
 const STATEMENT_METHODS = new Set<PropertyKey>([
@@ -8,6 +9,10 @@ const STATEMENT_METHODS = new Set<PropertyKey>([
   ...['beginTransaction', 'commit', 'rollback'],
   ...['startTransaction', 'commitTransaction', 'rollbackTransaction'],
 ]);
+/** The adapter gives the connection back, after the commit. */
+const RELEASE_METHODS = new Set<PropertyKey>(['release', Symbol.dispose, Symbol.asyncDispose]);
+
+type Callback = (...args: unknown[]) => void;
 
 /**
  * Runs `work` with a pooled connection that stops taking statements when the work ends. One that came later, from a
@@ -19,24 +24,44 @@ export async function lend<Connection extends object, Result>(
   watch?: (answer: Promise<unknown>) => Promise<unknown>,
 ): Promise<Result> {
   let hasEnded = false;
-  const handler: ProxyHandler<object> = {
-    get(target, name): unknown {
-      const member: unknown = Reflect.get(target, name);
-      if (typeof member !== 'function' || name === 'constructor') return member;
-      // The adapter gives the connection back, after the commit.
-      if (name === 'release') return ignore;
-      if (!STATEMENT_METHODS.has(name)) return member.bind(target);
-      return (...args: unknown[]): unknown => {
-        if (hasEnded) return refuse(args);
-        const answer = Reflect.apply(member, target, args) as Promise<object>;
-        // A prepared statement of mysql2 has its own way to the connection.
-        if (name === 'prepare') return answer.then((statement) => new Proxy(statement, handler));
-        return watch ? watch(answer) : answer;
-      };
-    },
-  };
+  const guard = <Target extends object>(target: Target, hasPromises = true): Target =>
+    new Proxy(target, { get: (_, name) => memberOf(target, name, hasPromises) });
+
+  function memberOf(target: object, name: PropertyKey, hasPromises: boolean): unknown {
+    const member: unknown = Reflect.get(target, name);
+    // Under a connection of mysql2/promise lies one with callbacks, which is the only way to stream rows.
+    if (name === 'connection' && 'promise' in Object(member)) return guard(member as object, false);
+    if (typeof member !== 'function' || name === 'constructor') return member;
+    if (RELEASE_METHODS.has(name)) return ignore;
+    if (name === 'promise') return member.bind(guard(target, false));
+    if (!STATEMENT_METHODS.has(name)) return member.bind(target);
+    return (...args: unknown[]): unknown => {
+      if (hasEnded) return refuse(args, hasPromises);
+      // A prepared statement of mysql2 has its own way to the connection.
+      const lendResult = (result: unknown): unknown =>
+        name === 'prepare' && result ? guard(result, hasPromises) : result;
+      const callback = args.at(-1);
+      if (typeof callback === 'function') {
+        const [context, answered] = [new AsyncContext(), deferred()];
+        // The driver calls it in the context of its socket, where an emit would be no part of the transaction.
+        const answer = (error: unknown, result: unknown, ...rest: unknown[]): void => {
+          if (error) answered.reject(error);
+          else answered.resolve();
+          context.runInAsyncScope(callback as Callback, undefined, error, lendResult(result), ...rest);
+        };
+        const query: unknown = Reflect.apply(member, target, args.with(-1, answer));
+        watch?.(answered.promise).catch(ignore);
+        return query;
+      }
+      const answer = Reflect.apply(member, target, args) as Promise<unknown>;
+      if (!hasPromises) return answer;
+      if (name === 'prepare') return answer.then(lendResult);
+      return watch ? watch(answer) : answer;
+    };
+  }
+
   try {
-    return await work(new Proxy<Connection>(connection, handler));
+    return await work(guard(connection));
   } finally {
     hasEnded = true;
   }
@@ -69,12 +94,12 @@ export async function lendAndWatch<Connection extends object, Result>(
   return result;
 }
 
-function refuse(args: unknown[]): Promise<never> | undefined {
+function refuse(args: unknown[], hasPromises: boolean): Promise<never> | undefined {
   const error = new TransactionError('A statement was run after its database transaction had ended. Await it sooner');
   const callback = args.at(-1);
   if (typeof callback === 'function') return void onMicrotask(() => void Reflect.apply(callback, undefined, [error]));
-  // For a cursor or a stream pg gives no promise, so nobody would handle the rejection of one.
-  if ('submit' in Object(args[0])) throw error;
+  // For a cursor or a stream a driver gives no promise, so nobody would handle the rejection of one.
+  if (!hasPromises || 'submit' in Object(args[0])) throw error;
   return Promise.reject(error);
 }
 
