@@ -61,7 +61,6 @@ export class MessageStore {
   private readonly slots: Slots;
   private readonly stopping = new AbortController();
   private readonly chores: Promise<unknown>;
-  private readonly transactions = new Set<Promise<unknown>>();
   private counted = { unsent: 0, oldestAge: 0, setAside: 0, at: 0 };
   private countError: string | undefined = undefined;
 
@@ -155,17 +154,14 @@ export class MessageStore {
    */
   transact(work: (transaction: unknown) => Promise<Effects>): Promise<void> {
     const { timeout } = this.database.settings;
-    const done = retrying(timeout, undefined, () => this.slots.use({ timeout }, () => this.transactOnce(work)));
-    const tracked: Promise<unknown> = done.catch(ignore).then(() => this.transactions.delete(tracked));
-    this.transactions.add(tracked);
-    return done;
+    return retrying(timeout, undefined, () => this.slots.use({ timeout }, () => this.transactOnce(work)));
   }
 
-  /** Stops the sweep, and waits for the transactions and sends that are under way. What is left stays in the table. */
+  /** Stops the sweep, and waits for the sends that are under way. What is left stays in the table. */
   async close(options: WaitOptions): Promise<void> {
     this.stopping.abort();
     await finishesWithin(
-      Promise.all([this.chores, ...this.transactions]).then(() => this.relay.whenIdle()),
+      this.chores.then(() => this.relay.whenIdle()),
       options,
     );
     await finishesWithin(this.relay.close(), { timeout: LAST_WRITE_WAIT });

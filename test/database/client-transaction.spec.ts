@@ -132,6 +132,12 @@ describe.each(DRIVERS)('$name', (target) => {
     expect((await takeAll(url, 'out')).map(dataOf)).toEqual(['a']);
   });
 
+  test('closing waits for one that has only just been called', async () => {
+    const { url, client, bookAndEmit } = await start();
+    await Promise.all([client.transaction(bookAndEmit('a'), DATABASE), client.close()]);
+    expect((await takeAll(url, 'out')).map(dataOf)).toEqual(['a']);
+  });
+
   test('a closed client begins none', async () => {
     const { client } = await start();
     await client.close();

@@ -24,6 +24,8 @@ export function databaseOf({ database }: AmqpRuntime, user: string): RuntimeData
 export class RuntimeDatabase implements Outlet {
   private opening: Promise<MessageStore> | undefined = undefined;
   private store: MessageStore | undefined = undefined;
+  /** Those of `client.transaction`, from the call on. */
+  private readonly transactions = new Set<Promise<unknown>>();
   private stopObserving: (() => void) | undefined = undefined;
 
   constructor(
@@ -43,19 +45,23 @@ export class RuntimeDatabase implements Outlet {
 
   /** For `client.transaction`. Each try has a scope of its own, so a failed one leaves no emit behind. */
   async transact<Result>(work: (transaction: unknown) => Result | Promise<Result>): Promise<Result> {
-    const store = await this.open();
     let result!: Result;
-    await store.transact(async (transaction) => {
-      const scope = new DatabaseScope(this.runtime, transaction);
-      result = await scope.run(() => work(transaction));
-      return { outputs: scope.takeOutputs() };
-    });
+    const done = this.open().then((store) =>
+      store.transact(async (transaction) => {
+        const scope = new DatabaseScope(this.runtime, transaction);
+        result = await scope.run(() => work(transaction));
+        return { outputs: scope.takeOutputs() };
+      }),
+    );
+    this.transactions.add(done);
+    await done.finally(() => this.transactions.delete(done));
     return result;
   }
 
   /** Finishes with the database, before the application's own hooks close its pool. Transactions still work after it. */
   async windDown({ timeout = Infinity }: WaitOptions): Promise<void> {
     const timeLeft = budget(timeout);
+    if (this.transactions.size > 0) await finishesWithin(Promise.allSettled(this.transactions), timeLeft());
     const closing = this.opening?.then((store) => store.close(timeLeft()));
     // One that is still being opened is closed when that is done, but not waited for beyond the time.
     if (closing) await finishesWithin(closing, this.store ? {} : timeLeft());
