@@ -17,6 +17,9 @@ const DESCRIPTIONS: Record<DatabaseFault, string> = {
 
 /** A database transaction failed for a reason that is not the work's fault, so another try may succeed. */
 export class DatabaseError extends TransactionError {
+  /** @internal Whether a statement or the commit has used up its time. The transactor writes it. */
+  isOverdue = false;
+
   constructor(
     readonly fault: DatabaseFault,
     cause: unknown,

@@ -31,8 +31,8 @@ export interface HandleOptions {
   signal: AbortSignal;
   /** How long the work may take. The caller enforces it, and the database is told. */
   timeout: number | undefined;
-  /** How many tries at these messages have failed for a fault. Each doubles the patience for another instance's lock. */
-  faults: number;
+  /** How many tries at these messages have timed out at their rows. Each doubles the patience for another instance's lock. */
+  lockWaits: number;
 }
 
 /** Messages whose rows are committed, now or earlier. */
@@ -114,7 +114,7 @@ export class MessageStore {
   async handleOnce(
     ids: readonly RowId[],
     work: (transaction: unknown, fresh: ReadonlySet<RowId>) => Promise<Effects>,
-    { signal, timeout, faults }: HandleOptions,
+    { signal, timeout, lockWaits }: HandleOptions,
   ): Promise<Handled> {
     const { relay, table } = this;
     const { isolation, timeout: patience } = this.database.settings;
@@ -135,7 +135,7 @@ export class MessageStore {
       signal,
       isolation,
       pipeline: this.database.pipeline,
-      timeout: patience * 2 ** Math.min(faults, 6),
+      timeout: patience * 2 ** Math.min(lockWaits, 6),
     };
     const { found, made, hasRun } = await this.slots.use({ signal }, () => this.transactor.run(inTransaction, options));
     return {

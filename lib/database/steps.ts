@@ -3,6 +3,7 @@ import { startTimer, stopTimer, type Timer } from '../timing/clock.js';
 
 /** Bounds the steps of one transaction, which come one after another. It costs far less than a `bounded` for each. */
 export class Steps {
+  hasTimedOut = false;
   private readonly abandoning = new AbortController();
   private timer: Timer | undefined = undefined;
   private present: { what: string; reject(error: unknown): void } | undefined = undefined;
@@ -46,6 +47,7 @@ export class Steps {
   /** The timer also fires while the work runs, which is no step. */
   private onTimeout(): void {
     if (!this.present) return;
+    this.hasTimedOut = true;
     this.abandon(new TimeoutError(`Timed out after ${this.timeout} ms waiting for ${this.present.what}`));
   }
 }

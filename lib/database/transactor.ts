@@ -73,6 +73,7 @@ export class Transactor {
     } catch (error) {
       signal?.removeEventListener('abort', stop);
       const fault = signal?.aborted && error === signal.reason ? undefined : await faultBehind(error, session);
+      if (fault) fault.isOverdue = session !== undefined && steps.hasTimedOut;
       // The library gets an error of ours, as the work may have thrown something that cannot even be looked at.
       ending.reject(new TransactionRolledBackError('The work of the transaction has failed'));
       if (!steps.abandoned.aborted) await steps.waitFor('a rollback', ended).catch(ignore);
@@ -85,7 +86,9 @@ export class Transactor {
       await steps.waitFor('a commit', ended);
       return result;
     } catch (error) {
-      throw failureOfCommit(error);
+      const failure = failureOfCommit(error);
+      if (isDatabaseError(failure)) failure.isOverdue = steps.hasTimedOut;
+      throw failure;
     } finally {
       steps.close();
     }

@@ -177,7 +177,7 @@ describe.each(DRIVERS)('$name', (target) => {
     const [begun, release] = [deferred(), deferred<ReturnType<typeof outputs>>()];
     later(() => release.resolve(outputs()));
     const work = () => (begun.resolve(), release.promise);
-    const batch = store.handleOnce(['1', '2'].map(rowId), work, { signal, timeout: undefined, faults: 0 });
+    const batch = store.handleOnce(['1', '2'].map(rowId), work, { signal, timeout: undefined, lockWaits: 0 });
     await begun.promise;
     await first.deliver({ inOrder: false, signal });
     await handle('3', () => outputs('b'));

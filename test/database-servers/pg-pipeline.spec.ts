@@ -38,7 +38,7 @@ test('a message takes two round trips beside those of its work', async () => {
 test('the prepared statements do not grow with the shapes of messages and batches', async () => {
   const { store, prepared, signal } = await start();
   const commit = (ids: string[], effects: Effects) =>
-    store.handleOnce(ids, async () => effects, { signal, timeout: undefined, faults: 0 });
+    store.handleOnce(ids, async () => effects, { signal, timeout: undefined, lockWaits: 0 });
   for (const ids of [['01'], ['02', '03']]) await commit(ids, outputs());
   for (const ids of [['04'], ['05', '06', '07']]) await commit(ids, { ...outputs('a'), replies: [Buffer.from('b')] });
   // BEGIN and COMMIT, and a claim and a completion each for one row and for several.

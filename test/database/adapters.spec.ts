@@ -46,14 +46,14 @@ describe.each(TARGETS)('$name', (target) => {
     await handle('2', () => ({}));
     let ran: string[] = [];
     const work = async (_: unknown, fresh: ReadonlySet<string>) => ((ran = [...fresh].sort()), outputs());
-    await store.handleOnce(['3', '2', '1', '3'].map(rowId), work, { signal, timeout: undefined, faults: 0 });
+    await store.handleOnce(['3', '2', '1', '3'].map(rowId), work, { signal, timeout: undefined, lockWaits: 0 });
     expect([ran, await db.count('claim IS NULL')]).toEqual([['1', '3'].map(rowId), 3]);
   });
 
   test('a batch keeps its outputs in one row', async () => {
     const { db, store, broker, signal } = await start();
     broker.isUp = false;
-    await store.handleOnce(['1', '2'].map(rowId), async () => outputs('a'), { signal, timeout: 20_000, faults: 0 });
+    await store.handleOnce(['1', '2'].map(rowId), async () => outputs('a'), { signal, timeout: 20_000, lockWaits: 0 });
     expect([await db.count('outputs IS NOT NULL'), await db.count('due_at IS NOT NULL')]).toEqual([1, 1]);
   });
 

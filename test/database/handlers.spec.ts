@@ -128,6 +128,37 @@ describe.each(DRIVERS)('$name', (target) => {
     expect([runs, await db.booked()]).toEqual([3, ['1']]);
   });
 
+  /** Starts with a short `timeout`, and with transactions that answer no statement once they are in `mute`. */
+  async function startMutable(handle: (tx: object) => unknown, timeout: number) {
+    const { url, database, start } = await prepare();
+    const { adapter, settings } = database;
+    const mute = new Set<unknown>();
+    const query: typeof adapter.query = (tx, ...rest) =>
+      mute.has(tx) ? deferred().promise : adapter.query(tx, ...rest);
+    const mutable = defineDatabase({ ...adapter, query }, settings);
+    const handler = onEvent('in', (_, context) => handle(context.getTransaction()), ONCE, Retry({ attempts: 1 }));
+    const { errors } = await start([handler], { database: mutable });
+    // Start-up keeps the usual time.
+    mutable.settings.timeout = timeout;
+    return { errors, mute, deliver: () => put(url, 'in', withId('a')) };
+  }
+
+  test('a handler that always leaves its connection busy is dead-lettered with its own error', async () => {
+    const error = new Error('A bad row');
+    const { errors, mute, deliver } = await startMutable((tx) => (mute.add(tx), Promise.reject(error)), 50);
+    await deliver();
+    expect((await errors.find(({ action }) => action === 'dead-letter')).error).toBe(error);
+  });
+
+  test('faults that took no time do not lengthen the wait for a silent connection', async () => {
+    let runs = 0;
+    const handle = (tx: object) => (++runs < 3 ? Promise.reject({ code: '40001' }) : void mute.add(tx));
+    const { errors, mute, deliver } = await startMutable(handle, 500);
+    await deliver();
+    const { error } = await errors.find(({ error }) => /Timed out/.test(error.message));
+    expect(error.message).toContain('after 500 ms');
+  });
+
   test('a table that is out of reach spends no attempt', async () => {
     const { url, db, start, bookIn } = await prepare();
     const { errors, accepted } = await start([

@@ -95,7 +95,11 @@ describe.each(DRIVERS)('$name', (target) => {
     first.broker.isUp = false;
     await first.handle('unsent', () => outputs('a'));
     const old = range(1200).map((n) => n.toString(16).padStart(8, '0'));
-    await first.store.handleOnce(old, async () => outputs(), { signal: first.signal, timeout: undefined, faults: 0 });
+    await first.store.handleOnce(old, async () => outputs(), {
+      signal: first.signal,
+      timeout: undefined,
+      lockWaits: 0,
+    });
     await db.age(2);
     await first.handle('young', () => ({}));
     await db.age(6);

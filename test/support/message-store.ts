@@ -33,7 +33,7 @@ export async function openStore(database: AmqpDatabase, connection = 'default') 
     store.handleOnce([rowId(id)], async (tx) => ({ outputs: [], ...((await work(tx)) as object) }), {
       signal,
       timeout: undefined,
-      faults: 0,
+      lockWaits: 0,
       ...options,
     });
   const handle = async (id: unknown, work: (tx: unknown) => unknown, inOrder = false) => {

@@ -11,8 +11,12 @@ import type { Wrapper } from './wrappers.js';
 
 /** After this many cuts and conflicts during its handler, a message is taken to be their cause, and they spend attempts. */
 const MAX_FREE_FAULTS = 100;
+/** The same for answers that do not come, as behind a cursor that the handler has left open. Each takes a whole `timeout`. */
+const MAX_FREE_TIMEOUTS = 5;
 
 const faultsDuringHandler = new WeakMap<Job, number>();
+const timeoutsDuringHandler = new WeakMap<Job, number>();
+const lockWaits = new WeakMap<Job, number>();
 /** Unanswered commits of messages that are not to run again for free. They fail once their row is known to be missing. */
 const doubts = new WeakMap<Job, DatabaseError>();
 
@@ -43,7 +47,7 @@ export const oncePerMessage: Wrapper = async (invocation, next) => {
   const rollback = rollbackSignalOf(invocation);
   try {
     const store = await link.runtime.database!.open();
-    const options = { signal: rollback, timeout: handler.consumer.timeout, faults: job.excusedRuns };
+    const options = { signal: rollback, timeout: handler.consumer.timeout, lockWaits: lockWaits.get(job) ?? 0 };
     handled = await store.handleOnce(
       batch.map(({ rowId }) => rowId!),
       work,
@@ -80,14 +84,22 @@ function fail(invocation: Invocation, error: unknown, rollback: AbortSignal): vo
     doubts.delete(job);
     return invocation.failWith(error);
   }
+  if (state === 'new' && isFault && error.isOverdue) countUp(lockWaits, job);
   if (state === 'new' && (isFault || rollback.aborted)) return invocation.failToBegin(error);
   if (!isFault || state === 'timed-out') return invocation.failWith(error);
-  const faults = (faultsDuringHandler.get(job) ?? 0) + 1;
-  faultsDuringHandler.set(job, faults);
+  const isItsOwn = error.isOverdue
+    ? countUp(timeoutsDuringHandler, job) > MAX_FREE_TIMEOUTS
+    : countUp(faultsDuringHandler, job) > MAX_FREE_FAULTS;
   // A streamed body has been read, and is had again only by another delivery.
-  if (faults > MAX_FREE_FAULTS || job.delivery.isStreamed) {
+  if (isItsOwn || job.delivery.isStreamed) {
     if (error.fault !== 'unanswered') return invocation.failWith(error);
     doubts.set(job, error);
   }
   invocation.failToBegin(error);
+}
+
+function countUp(counts: WeakMap<Job, number>, job: Job): number {
+  const count = (counts.get(job) ?? 0) + 1;
+  counts.set(job, count);
+  return count;
 }
