@@ -1,12 +1,12 @@
 #!/bin/bash
 # Private RabbitMQ node, everything on 127.0.0.1, user guest/guest.
-#   rabbitmq.sh start|stop PORT      rabbitmq.sh kill|restart PORT (kill -9, and start again with the data)
-#   rabbitmq.sh ctl PORT <rabbitmqctl args>
+#   rabbitmq.sh start|stop PORT      rabbitmq.sh kill|halt|restart PORT (kill -9, shut down, and start again with the data)
+#   rabbitmq.sh ctl PORT <rabbitmqctl args>      rabbitmq.sh eval PORT <Erlang> (4.x only; far quicker than ctl eval)
 #   RMQ4=<dir made by install-rabbitmq4.sh> selects 4.x (needed for start and ctl); default is the host's 3.10 + rabbitmq_amqp1_0.
 #   Also takes PORT+1000 (distribution) and PORT+2000 (private epmd). EXTRA_CONF is appended to rabbitmq.conf.
 #   The nodes of a cluster share COOKIE, and the epmd of the node at FIRST_PORT.
 set -euo pipefail
-CMD=${1:?start|stop|kill|restart|ctl}; PORT=${2:-25673}; shift; shift || true
+CMD=${1:?start|stop|kill|halt|restart|ctl|eval}; PORT=${2:-25673}; shift; shift || true
 S=${STATE_DIR:-${TMPDIR:-/tmp}/rabbitmq-$PORT}
 if [ -n "${RMQ4:-}" ]; then RMQ4=$(realpath "$RMQ4"); SBIN=$(realpath "$RMQ4/sbin"); PATH=$RMQ4/bin:$PATH; PLUGINS=
 else SBIN=/usr/lib/rabbitmq/bin; PLUGINS=rabbitmq_amqp1_0; fi   # not /usr/sbin: those wrappers su to user rabbitmq
@@ -39,7 +39,9 @@ start)
   launch;;
 restart) launch;;
 kill) end "$S/beam.pid" KILL; end "$S/server.pid" KILL;;
+halt) end "$S/beam.pid"; end "$S/server.pid";;
 stop) stop;;
 ctl) exec "$SBIN/rabbitmqctl" "$@";;
+eval) exec "$RMQ4"/root/usr/lib/erlang/erts-*/bin/erl_call -address "127.0.0.1:$RABBITMQ_DIST_PORT" -R -e <<<"$1";;
 *) exit 2;;
 esac

@@ -13,8 +13,10 @@ export function rabbitMqNode(port, env = {}) {
     start: () => script('stop').then(() => script('start')),
     stop: () => script('stop'),
     kill: () => script('kill'),
+    halt: () => script('halt'),
     restart: () => script('restart'),
     ctl: (...args) => script('ctl', ...args),
+    evaluate: async (erlang) => (await script('eval', erlang)).stdout.trim(),
   };
 }
 

@@ -31,5 +31,6 @@ export async function setAlarm(node, resource, isOn) {
   const [setter, raising, normal] = ALARMS[resource];
   const state = `lists:keymember({resource_limit, ${resource}, node()}, 1, rabbit_alarm:get_alarms())`;
   const wait = `fun Wait(Left) when Left > 0 -> case ${state} of ${isOn} -> ok; _ -> timer:sleep(50), Wait(Left - 1) end end`;
-  await node.ctl('eval', `${setter}(${isOn ? raising : normal}), (${wait})(600).`);
+  const answer = await node.evaluate(`${setter}(${isOn ? raising : normal}), (${wait})(600).`);
+  if (answer !== '{ok, ok}') throw new Error(`The ${resource} alarm of ${node.name} did not change: ${answer}`);
 }

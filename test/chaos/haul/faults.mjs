@@ -43,7 +43,7 @@ export function createFaults({ nodes, network, consumers, replaceConsumer, ledge
     [isCluster ? 'rolling restart' : 'restart']: {
       share: 1,
       async strike() {
-        for (const node of nodes) await node.ctl('shutdown').then(node.restart);
+        for (const node of nodes) await node.halt().then(node.restart);
       },
     },
     'stuck handler': {
