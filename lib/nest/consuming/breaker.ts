@@ -99,7 +99,7 @@ export class Breaker {
     const isAtFault = this.probesOf(job) > MAX_EXCUSED_PROBES && this.owner.blocksOthers(job);
     if (this.state !== 'closed' && !isAtFault) return counted;
     // Which message of a batch was at fault shows only when each runs alone, and from the broker they return as batches.
-    if (attempt.jobs.length > 1) return counted.filter(({ handler }) => handler.waitsInBroker);
+    if (attempt.jobs.length > 1) return counted.filter(({ handler }) => handler.hasLongWaits);
     this.blamed.add(job);
     return [];
   }

@@ -1,6 +1,14 @@
-import { ClosedError, ConnectionError, UnsupportedError, type Connection } from '../../client/index.js';
+import {
+  ClosedError,
+  ConnectionError,
+  UnsupportedError,
+  type Connection,
+  type NodeAddress,
+  type Receiver,
+} from '../../client/index.js';
 import { describeAddress } from '../../client/internal.js';
 import type { Consumer } from './consumer.js';
+import type { Route } from './route.js';
 
 /** A broker may also end the connection because it is asked, and would do so each time. */
 const MAX_CUTS = 3;
@@ -23,26 +31,9 @@ export async function checkBrokerSupport(consumer: Consumer): Promise<void> {
 }
 
 async function check({ routes, receiver, connection }: Consumer): Promise<void> {
-  const { broker } = receiver;
-  const { inlet, isLog, retryOutcome } = receiver.sourcePlan!;
-  // A blocked broker has not yet said what its queue can do.
-  const canWait = retryOutcome ?? receiver.blockage ?? (inlet && broker.features.scheduling && !isLog);
-  for (const { handlers, place } of routes) {
-    for (const { name, waitsInBroker, transactional } of handlers) {
-      if (waitsInBroker && !canWait) {
-        throw new UnsupportedError(
-          `${name} has retry delays long enough to wait in the broker, which ${broker.name} cannot do for ` +
-            `${describeAddress(place.address)}. Shorten them, or let them wait in this process with inBrokerFrom: Infinity`,
-        );
-      }
-      if (waitsInBroker) {
-        await receiver.physical!.dialect.verifyScheduling(place.address).catch((cause: Error) => {
-          throw new UnsupportedError(
-            `${name} has retry delays long enough to wait in the broker. ${cause.message} Or let them wait in this process with inBrokerFrom: Infinity`,
-            { cause },
-          );
-        });
-      }
+  for (const route of routes) {
+    if (route.waitsInBroker) await checkLongWaits(route, receiver);
+    for (const { name, transactional } of route.handlers) {
       if (!transactional || (transactional.mode ?? 'broker') !== 'broker') continue;
       try {
         await requireTransactions(connection);
@@ -57,6 +48,36 @@ async function check({ routes, receiver, connection }: Consumer): Promise<void> 
       }
     }
   }
+}
+
+async function checkLongWaits(route: Route, receiver: Receiver): Promise<void> {
+  const handler = route.handlers.find(({ hasLongWaits }) => hasLongWaits)!;
+  try {
+    await requireScheduling(handler.name, route.place.address, receiver);
+  } catch (error) {
+    if (handler.retries(true)) throw error;
+    // It is tried again only for a message that has no caller, and may never get one.
+    route.waitsInBroker = false;
+  }
+}
+
+async function requireScheduling(name: string, address: NodeAddress, receiver: Receiver): Promise<void> {
+  const { broker } = receiver;
+  const { inlet, isLog, retryOutcome } = receiver.sourcePlan!;
+  // A blocked broker has not yet said what its queue can do.
+  const canWait = retryOutcome ?? receiver.blockage ?? (inlet && broker.features.scheduling && !isLog);
+  if (!canWait) {
+    throw new UnsupportedError(
+      `${name} has retry delays long enough to wait in the broker, which ${broker.name} cannot do for ` +
+        `${describeAddress(address)}. Shorten them, or let them wait in this process with inBrokerFrom: Infinity`,
+    );
+  }
+  await receiver.physical!.dialect.verifyScheduling(address).catch((cause: Error) => {
+    throw new UnsupportedError(
+      `${name} has retry delays long enough to wait in the broker. ${cause.message} Or let them wait in this process with inBrokerFrom: Infinity`,
+      { cause },
+    );
+  });
 }
 
 /** A cut says nothing about the broker, so the next connection is asked. */

@@ -140,6 +140,7 @@ function wantedVerdictOn({ route, excused }: Attempt, job: Job, failure: Invocat
   if (failure.chosen) return failure.chosen;
   if (excused?.includes(failure) && handler.retries(hasCaller) && !reply?.hasBegun) return AWAIT_BREAKER;
   const verdict = handler.verdictOn(error, job.attemptNumber, hasCaller, !reply?.hasBegun);
+  if (verdict.action === 'retry' && !route.waitsInBroker) return { ...verdict, inBroker: false };
   // Which message of a batch was at fault is unknown, so each gets a run of its own before it is given up.
   const isFinal = verdict.action === 'dead-letter' || verdict.action === 'accept';
   if (isFinal && batch && batch.length > 1) return { action: 'retry', delay: 0, inBroker: false };

@@ -105,9 +105,9 @@ export class Handler {
   }
 
   /** Whether a wait between its attempts can be long enough to take place in the broker. */
-  get waitsInBroker(): boolean {
+  get hasLongWaits(): boolean {
     const { attempts } = this.retry;
-    return (this.isEvent || this.hasOwnRetry) && attempts > 1 && this.isLongWait(attempts - 1);
+    return attempts > 1 && this.isLongWait(attempts - 1);
   }
 
   /** Decides about a failed attempt. A request's error goes to its caller unless a decorator says otherwise. */
@@ -138,14 +138,9 @@ export class Handler {
     return tryReading(() => thrownVerdict(error)) ?? this.ruleFor(error, false) ?? this.ruleFor(error, true);
   }
 
-  /** Order within a key needs the message to stay here, and a streamed body cannot be copied. */
   private isLongWait(attempt: number): boolean {
     const { delay, factor, maxDelay, inBrokerFrom } = this.retry;
-    return (
-      !this.consumer.orderBy &&
-      !this.consumer.stream &&
-      Math.min(maxDelay, delay * factor ** (attempt - 1)) >= inBrokerFrom
-    );
+    return Math.min(maxDelay, delay * factor ** (attempt - 1)) >= inBrokerFrom;
   }
 
   /** The closest match wins, so that the order of decorators does not matter. */

@@ -61,6 +61,8 @@ export class Route implements BreakerOwner {
   readonly isPlain: boolean;
   /** Set when its consumer is made. */
   link!: HandlingLink;
+  /** Whether a long wait for a retry takes place in the broker. The check at start-up may turn it off. */
+  waitsInBroker: boolean;
   private readonly wrappers: Wrapper[];
   private attemptCount = 0;
   private widestWindow = 0;
@@ -86,6 +88,8 @@ export class Route implements BreakerOwner {
       flow.prefetch === undefined && flow.concurrency !== undefined && flow.concurrency > (prefetch ?? 0);
     this.prefetch =
       (inheritsTooLittle ? undefined : prefetch) ?? this.concurrency * (flow.stream ? 1 : 2) * (flow.batch?.size ?? 1);
+    // Order within a key needs the message to stay here, and a streamed body cannot be copied.
+    this.waitsInBroker = !flow.orderBy && !flow.stream && handlers.some(({ hasLongWaits }) => hasLongWaits);
     this.deadLetterPolicy = toDeadLetterPolicy(flow.deadLetter ?? runtime.options.deadLetter);
     const breaker = flow.breaker ?? runtime.options.breaker;
     this.breaker = breaker ? new Breaker(pattern, breaker === true ? {} : breaker, runtime, this) : undefined;
