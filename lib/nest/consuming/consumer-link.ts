@@ -1,6 +1,7 @@
 import type { Connection, Receiver } from '../../client/index.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { ErrorReport } from '../errors/error-reporter.js';
+import type { DeadLetterPolicy } from './dead-lettering.js';
 import type { Intake } from './intake.js';
 import type { Job } from './job.js';
 import type { OpenJobs } from './open-jobs.js';
@@ -13,6 +14,8 @@ export interface ConsumerLink {
   readonly connection: Connection;
   readonly receiver: Receiver;
   readonly jobs: OpenJobs;
+  /** For a message that belongs to no pattern. Without it the server's holds. */
+  readonly deadLetterPolicy?: DeadLetterPolicy;
   /** Whether it is shutting down, and so spends no time on waits. */
   readonly isStopping: boolean;
   /** Whether it could hold more messages, and takes none by choice. */

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import {
   ClosedError,
   ConfigurationError,
@@ -16,6 +17,7 @@ import type { AmqpRuntime } from '../amqp.runtime.js';
 import { ConsumerStalledError } from '../errors/outcome.errors.js';
 import type { Attempt } from './attempt.js';
 import type { HandlingLink } from './consumer-link.js';
+import type { DeadLetterPolicy } from './dead-lettering.js';
 import { Intake, type Normalize } from './intake.js';
 import { noCounts, type Job, type JobOwner, type JobState } from './job.js';
 import { OpenJobs } from './open-jobs.js';
@@ -45,6 +47,7 @@ export class Consumer implements HandlingLink, JobOwner {
   readonly settler = new Settler(this);
   readonly intake: Intake;
   readonly hasEnvelope: boolean;
+  readonly deadLetterPolicy: DeadLetterPolicy | undefined;
   /** Both are set by `attach`. */
   connection!: Connection;
   receiver!: Receiver;
@@ -71,6 +74,7 @@ export class Consumer implements HandlingLink, JobOwner {
     checkSharing(routes);
     this.place = { ...routes[0].place, address: mergeAll(routes.map(({ place }) => place.address)) };
     this.hasEnvelope = this.place.hasEnvelope;
+    this.deadLetterPolicy = commonDeadLetterPolicy(routes);
     this.isOrdered = routes.some(({ flow }) => flow.orderBy);
     this.isRateLimited = routes.some(({ rateLimit }) => rateLimit);
     this.intake = new Intake(this, routes, events.normalize);
@@ -295,6 +299,11 @@ export class Consumer implements HandlingLink, JobOwner {
     const mayHaveKey = job.state === 'received' ? this.isOrdered : job.key !== undefined;
     return mayHaveKey || this.receiver.sourcePlan?.isLog === true;
   }
+}
+
+function commonDeadLetterPolicy(routes: readonly Route[]): DeadLetterPolicy | undefined {
+  const first = routes[0].deadLetterPolicy;
+  return routes.every(({ deadLetterPolicy }) => isDeepStrictEqual(deadLetterPolicy, first)) ? first : undefined;
 }
 
 function checkSharing(routes: readonly Route[]): void {

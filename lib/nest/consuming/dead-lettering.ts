@@ -47,7 +47,8 @@ export class DeadLettering {
     private readonly returns: number | undefined,
   ) {
     this.plan = link.receiver.sourcePlan!;
-    this.policy = job.route?.deadLetterPolicy ?? toDeadLetterPolicy(link.runtime.options.deadLetter);
+    this.policy =
+      job.route?.deadLetterPolicy ?? link.deadLetterPolicy ?? toDeadLetterPolicy(link.runtime.options.deadLetter);
   }
 
   /** Throws if the message could only be dropped. */

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import type { Delivery } from '../../client/index.js';
 import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
-import { jsonWithBigIntegers, quoted } from '../../codec/printable.js';
+import { jsonWithBigIntegers, quoted, tryReading } from '../../codec/printable.js';
 import { rawBodyOf } from '../../payload/raw-body.js';
 import { inCleanContext } from '../../timing/async-context.js';
 import { Fifo } from '../../timing/fifo.js';
@@ -137,11 +137,13 @@ export class Intake {
       job.pattern = subject ?? '';
       throw this.unknownSubject(subject);
     }
-    job.route = route;
-    job.pattern = route.pattern;
-    job.counts = route.counts;
-    route.counts.received++;
-    return route;
+    return assign(job, route);
+  }
+
+  /** A message that cannot be read still counts for its pattern, and goes where that has its dead letters. */
+  private routeUnread(job: Job): void {
+    const route = tryReading(() => this.findRoute(job.essentials?.subject, job.delivery));
+    if (route) assign(job, route);
   }
 
   /** An object pattern in another spelling, or a pattern with wildcards. */
@@ -177,6 +179,7 @@ export class Intake {
   /** Trying again cannot help a message that cannot be read or routed. */
   private refuse(job: Job, error: unknown): void {
     if (!job.isIdle) return;
+    if (!job.route && !(error instanceof UnknownSubjectError)) this.routeUnread(job);
     job.counts.failed++;
     reportOn(this.link, job, { error, scope: 'decode', action: 'dead-letter' });
     if (isRefusalAnswered(this.routes, job, error)) {
@@ -186,6 +189,14 @@ export class Intake {
     }
     this.link.settler.settle(job, deadLetterFor(error));
   }
+}
+
+function assign(job: Job, route: Route): Route {
+  job.route = route;
+  job.pattern = route.pattern;
+  job.counts = route.counts;
+  route.counts.received++;
+  return route;
 }
 
 function mayExpand({ essentials, delivery }: Job): boolean {
