@@ -1,14 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import { types } from 'node:util';
 import type { Message } from '../codec/message.js';
 import { tryReading } from '../codec/printable.js';
-import { ignore } from '../timing/waiting.js';
 import { describeAddress, isSubscriptionPath, toNodeAddress, type Address, type NodeAddress } from './address.js';
 import type { Connection } from './connection.js';
 import type { Dialect } from './dialects/dialect.js';
 import { deadLetterReasonOf } from './dead-letter-reason.js';
 import { ConfigurationError, RedriveIncompleteError, UnsupportedError } from './errors.js';
 import { copyOf, DeadLetterProperty, RAW_MESSAGE_TYPE } from './message-copies.js';
+import { atOnce } from './options/at-once.js';
 import {
   anything,
   callback,
@@ -89,7 +88,7 @@ export async function redriveDeadLetters(
     seen++;
     const obstacle = redrive.obstacleTo(delivery);
     if (obstacle) return void left.set(obstacle, (left.get(obstacle) ?? 0) + 1);
-    if (filter && !chooses(filter, delivery.message)) return;
+    if (filter && !atOnce(filter(delivery.message), 'The filter of a redrive')) return;
     await redrive.move(delivery, sender);
     moved++;
   };
@@ -126,14 +125,6 @@ function refuseIfFilterDrops(walk: QueueWalk, from: NodeAddress, { noDeliveryLim
 function reportLeft({ keeper }: Connection, from: NodeAddress, what: string): void {
   const error = new RedriveIncompleteError(`A redrive has left dead letters in ${describeAddress(from)}: ${what}`);
   keeper.report({ error, scope: 'link', retryIn: undefined, isFinal: false });
-}
-
-/** A promise would count as a yes for every message. */
-function chooses(filter: (message: Message) => unknown, message: Message): boolean {
-  const answer = filter(message);
-  if (!types.isPromise(answer)) return Boolean(answer);
-  answer.catch(ignore);
-  throw new ConfigurationError('The filter of a redrive gave a promise. It has to answer at once, with true or false');
 }
 
 /** The rules of one redrive: from where to where, which messages may move, and as what. */

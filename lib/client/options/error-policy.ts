@@ -1,6 +1,7 @@
 import type { AmqpError } from '../../codec/errors.js';
 import { reasonOf } from '../../codec/printable.js';
 import { now } from '../../timing/clock.js';
+import { atOnce } from './at-once.js';
 import { callback, duration, either, integer, oneOf, shape, withDefaults, type Rules } from './option-rules.js';
 
 /** What to do about an error. */
@@ -113,7 +114,7 @@ export class RetrySchedule {
     const isUnrecognized = error.condition !== undefined && !error.condition.startsWith('amqp:');
     try {
       const action = isUnrecognized ? this.policy.onUnrecognizedError?.(error, this.failures + 1) : undefined;
-      return action ?? this.policy[RULE_OF_SCOPE[this.scope]]?.(error, this.failures + 1);
+      return atOnce(action ?? this.policy[RULE_OF_SCOPE[this.scope]]?.(error, this.failures + 1), 'It');
     } catch (failure) {
       process.emitWarning('A rule of errorPolicy threw, so the default applies', { detail: reasonOf(failure) });
       return undefined;

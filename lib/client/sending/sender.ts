@@ -14,6 +14,7 @@ import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { ConfigurationError, UnsupportedError } from '../errors.js';
 import { asSender } from '../links/attachment.js';
 import { Link, type LinkOptions, type PlannedLink } from '../links/link.js';
+import { atOnce } from '../options/at-once.js';
 import { DelayedSends } from './delayed-sends.js';
 import type { MessageDefaults } from './message-defaults.js';
 import { PendingSend, type SendObserver, type SendOptions } from './pending-send.js';
@@ -108,6 +109,7 @@ export class Sender extends Link<SenderLink> {
     return new Promise((resolve, reject) => {
       const observer = { resolve, reject };
       try {
+        if (options) refuseDelay(options);
         this.enqueue(
           new PendingSend(this.buffer, Buffer.from(payload), undefined, observer, options && fixOptions(options)),
         );
@@ -134,6 +136,7 @@ export class Sender extends Link<SenderLink> {
     return new Promise((resolve, reject) => {
       let send: StreamedSend | undefined;
       try {
+        refuseDelay(options);
         send = this.createStreamedSend(head(), body, { resolve, reject }, fixOptions(options));
         this.enqueue(send);
       } catch (error) {
@@ -173,7 +176,7 @@ export class Sender extends Link<SenderLink> {
 
   /** @internal Sends a message that has its defaults. It throws what goes wrong at once; the rest goes to the observer. */
   dispatch(message: Message, observer: SendObserver, options?: SendOptions): PendingSend | undefined {
-    if (options && (options.delay || options.deliverAt)) return void this.delay(message, observer, options);
+    if (options && isDelayed(options)) return void this.delay(message, observer, options);
     const payload = encodeMessage(message, this.keeper.settings);
     const send = new PendingSend(
       this.buffer,
@@ -259,7 +262,7 @@ export class Sender extends Link<SenderLink> {
     send.readFrom({
       body,
       footer: () => {
-        const footer = options.footer?.() ?? head.footer;
+        const footer = atOnce(options.footer?.(), 'The footer function') ?? head.footer;
         return footer ? encodeFooter(footer, settings) : NO_BYTES;
       },
       wholeBodyLimit: () => (this.physical!.dialect.features.keepsOneDataSection ? settings.maxMessageSize : undefined),
@@ -298,6 +301,13 @@ export class Sender extends Link<SenderLink> {
     this.checkOptions(options);
     this.delayed.add(message, this.node, observer, options);
   }
+}
+
+/** A delay that is no number counts, so that it is refused. */
+const isDelayed = ({ delay, deliverAt }: SendOptions): boolean => (delay ?? 0) !== 0 || Boolean(deliverAt);
+
+function refuseDelay(options: SendOptions): void {
+  if (isDelayed(options)) throw new ConfigurationError('Only send takes delay and deliverAt');
 }
 
 /** A message that was never taken is missing from its transaction, which must then not commit the rest. */

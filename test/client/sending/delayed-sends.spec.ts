@@ -1,5 +1,12 @@
+import { Readable } from 'node:stream';
 import { expect, test } from '@jest/globals';
-import { ClosedError, Dialect, SendBufferFullError, TimeoutError } from '../../../lib/client/index.js';
+import {
+  ClosedError,
+  ConfigurationError,
+  Dialect,
+  SendBufferFullError,
+  TimeoutError,
+} from '../../../lib/client/index.js';
 import { json, open, startBroker } from '../../support/broker.js';
 import { deferred, failureOf, turn } from '../../support/events.js';
 
@@ -32,4 +39,14 @@ test('one that has timed out counts towards the limits for as long as the dialec
   alarm.resolve();
   await turn();
   await sender.send(json(3), LATER);
+});
+
+test.each([
+  ['a stream', (sender) => sender.sendStream({}, Readable.from(['x']), LATER)],
+  ['a batch', (sender) => sender.sendBatch([json(1)], LATER)],
+  ['encoded bytes', (sender) => sender.sendEncoded(Buffer.from('00537740', 'hex'), { deliverAt: new Date() })],
+  ['a delay that is no number', (sender) => sender.send(json(1), { delay: NaN })],
+])('what cannot be delayed is refused rather than sent at once: %s', async (_, send) => {
+  const sender = await (await open((await startBroker()).url)).openSender('q');
+  expect(await failureOf(send(sender))).toBeInstanceOf(ConfigurationError);
 });
