@@ -195,6 +195,8 @@ export class RabbitMqDialect extends Dialect {
       subjectOf: routingKeyOf,
     };
     const position = streamPosition(address);
+    // During an alarm the queue turns out to be a stream only after the attach.
+    plan.adoptFilter = position.adoptFilter;
     const describe = (info: QueueInfo | undefined): void => {
       const type = info?.type ?? address.type ?? (offset === undefined ? 'quorum' : 'stream');
       const isLog = type === 'stream';

@@ -45,8 +45,11 @@ export class CreditWindow {
 
   onDelivery(): void {
     this.held++;
+    if (this.link?.credit !== 0) return;
     // What is held may be waiting for the rest of the window, and then no settlement comes to renew the credit.
-    if (this.link?.credit === 0 && !this.isManual && !this.isPaused) this.topUp();
+    if (!this.isManual && !this.isPaused) this.topUp();
+    // It crossed a pause, and so has used credit that was saved.
+    else if (this.saved > 0) this.saved--;
   }
 
   onReleased(link: ReceiverLink): void {
@@ -68,6 +71,11 @@ export class CreditWindow {
     if (!this.link || this.link.credit === 0) return;
     if (this.isManual) this.saved += this.link.credit;
     this.link.setCredit(0);
+  }
+
+  /** Gives no further credit until `resume`, and leaves what the link has to its drain. */
+  stayShut(): void {
+    this.isPaused = true;
   }
 
   resume(): void {

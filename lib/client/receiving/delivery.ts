@@ -148,6 +148,11 @@ export class Delivery {
     return (link.localState !== 'open' && !remotelySettled) || this.revocation !== undefined;
   }
 
+  /** @internal Whether the sender gave it up part of the way through, and so still has it. */
+  get isAborted(): boolean {
+    return this.incoming.isAborted;
+  }
+
   /** @internal Whether the whole message is here, so that a copy of it can be sent. */
   get isCopyable(): boolean {
     return !this.streamed && !this.incoming.isDiscarded;
@@ -319,9 +324,13 @@ export class Delivery {
   }
 
   /** @internal */
-  joinTransaction(physical: PhysicalConnection): boolean {
-    this.isSettled =
-      this.receiver.physical === physical && this.incoming.link.localState === 'open' && !this.revocation;
+  isOn(physical: PhysicalConnection): boolean {
+    return this.receiver.physical === physical;
+  }
+
+  /** @internal */
+  joinTransaction(): boolean {
+    this.isSettled = this.incoming.link.localState === 'open' && !this.revocation;
     return this.isSettled;
   }
 
@@ -361,6 +370,7 @@ export class Delivery {
   /** @internal */
   lostError(): DeliveryLostError {
     if (this.revocation) return this.revocation;
+    if (this.isAborted) return new DeliveryLostError(`The sender aborted a message ${this.receiver.label}`);
     const message = `A message ${this.receiver.label} cannot be settled: its link has ended, and the broker delivers it again`;
     return new DeliveryLostError(message, { cause: this.receiver.error });
   }
@@ -381,8 +391,9 @@ export class Delivery {
       receiver.unwatch(this);
       incoming.update(outcome);
     }
-    if (!incoming.remotelySettled) throw this.lostError();
     const state = incoming.remoteState;
+    // An abort settles the delivery, but is no answer.
+    if (!incoming.remotelySettled || (incoming.isAborted && !state)) throw this.lostError();
     const ownCondition = outcome.kind === 'rejected' ? outcome.error?.condition : undefined;
     if (state?.kind === 'rejected' && state.error && state.error.condition !== ownCondition) {
       throw new DeliveryLostError(

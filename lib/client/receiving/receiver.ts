@@ -154,7 +154,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /** Takes back the credit. Messages that are on their way still arrive. */
   pause(): void {
-    if (!this.drained) this.window.pause();
+    if (this.drained) this.window.stayShut();
+    else this.window.pause();
   }
 
   /**
@@ -249,12 +250,14 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     if (settleMode === 'second' && !dialect.features.settleModeSecond) {
       throw new UnsupportedError(`${dialect.name} does not support the settle mode second`);
     }
-    const node = this.sourcePlan?.resume?.() ?? this.node;
+    const resumed = this.sourcePlan?.resume?.();
+    const node = resumed ?? this.node;
     const plan = (this.sourcePlan = await (node ? dialect.source(node) : dialect.temporarySource()));
     const senderSettleMode = this.options.senderSettleMode ?? plan.fields.sndSettleMode ?? 'unsettled';
     const source = { ...plan.fields.source, ...this.options.source };
     if (defaultOutcome) source.defaultOutcome = defaultOutcome;
     if (filter) source.filter = { ...source.filter, ...filter };
+    if (source.filter && plan.adoptFilter) source.filter = plan.adoptFilter(source.filter, resumed !== undefined);
     const fields = {
       target: {},
       ...plan.fields,
@@ -362,8 +365,11 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     this.isAssembling = false;
     const delivery = this.arriving?.incoming === incoming ? this.arriving : undefined;
     if (!delivery?.streamed?.isReady || incoming.context) this.releaseRoom(incoming);
-    delivery?.streamed?.cutOff(new DeliveryLostError(`The sender aborted a message ${this.label}`));
-    if (delivery) this.unwatch(delivery);
+    if (!delivery) return;
+    delivery.streamed!.cutOff(delivery.lostError());
+    delivery.onRemoteEnd();
+    delivery.onNews?.();
+    this.unwatch(delivery);
   }
 
   /** From here on the delivery takes up room in the window, which `incoming.context` records. */

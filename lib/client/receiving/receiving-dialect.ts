@@ -50,6 +50,8 @@ export interface SourcePlan extends LinkPlan {
   onCameSettled?(this: void, delivery: Delivery): void;
   /** The address for the next attach, where the source does not remember how far a receiver has come. */
   resume?(): NodeAddress;
+  /** @internal Gives the filters to attach with. The application's may say where to begin, but not where to resume. */
+  adoptFilter?(this: void, filter: Record<string, unknown>, isResumed: boolean): Record<string, unknown>;
 }
 
 /** What a receiver needs from a dialect. */

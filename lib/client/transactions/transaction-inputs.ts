@@ -8,6 +8,7 @@ import { DeliveryLostError, explain } from '../errors.js';
 /** What a transaction needs from a delivery that is accepted in it. */
 export interface TransactionInput {
   readonly isLost: boolean;
+  readonly isAborted: boolean;
   readonly isRemotelySettled: boolean;
   readonly remoteState: DeliveryState | undefined;
   readonly sourceAddress: string | undefined;
@@ -16,8 +17,9 @@ export interface TransactionInput {
   lostError(): AmqpError;
   requireUnsettled(): void;
   belongsTo(keeper: ConnectionKeeper): boolean;
+  isOn(physical: PhysicalConnection): boolean;
   /** Takes it out of the application's hands, and tells the broker nothing. Returns false if its link is gone. */
-  joinTransaction(physical: PhysicalConnection): boolean;
+  joinTransaction(): boolean;
   /** Sends the transactional state. From then on `onNews` is called when the broker answers or the link ends. */
   enlist(state: DeliveryState, onNews: () => void): void;
   /** Makes the delivery an unsettled one again. */
@@ -57,8 +59,8 @@ export class TransactionInputs {
 
   /** Why one of them will be delivered again, if so. A commit would then double it, or let it overtake. */
   get loss(): AmqpError | undefined {
-    const lost = this.joined.find((input) => input.isLost || isTakenBack(input));
-    return lost && (lost.isLost ? lost.lostError() : refusalOf(lost.remoteState));
+    const lost = this.joined.find((input) => input.isLost || input.isAborted || isTakenBack(input));
+    return lost && (lost.isLost || lost.isAborted ? lost.lostError() : refusalOf(lost.remoteState));
   }
 
   get isAnyUnanswered(): boolean {
@@ -117,7 +119,7 @@ export class TransactionInputs {
   }
 
   private onNews(input: TransactionInput): void {
-    if (input.isLost) return this.fail(input.lostError());
+    if (input.isLost || input.isAborted) return this.fail(input.lostError());
     if (!this.unconfirmed.has(input)) return;
     const state = input.remoteState;
     // A state of another transaction is left from an attempt that was rolled back.

@@ -138,7 +138,8 @@ export class Transaction {
 
   /** @internal The state for a transfer that is about to be written. The id holds on its own connection only. */
   stateOn(physical: PhysicalConnection, link: SenderLink, carrier: Carrier): DeliveryState {
-    if (physical !== this.physical || this.declared.state !== 'active') throw this.unsentError();
+    if (this.declared.state !== 'active') throw this.unsentError();
+    if (physical !== this.physical) throw this.otherConnectionError();
     this.touch(link.local!.target?.address);
     return this.sends.stateOn(link, carrier);
   }
@@ -163,12 +164,14 @@ export class Transaction {
     }
     try {
       this.touch(delivery.sourceAddress);
-      if (!delivery.joinTransaction(this.physical)) throw delivery.lostError();
+      if (!delivery.joinTransaction()) throw delivery.lostError();
+      this.inputs.add(delivery);
+      // It has joined all the same: its link is open, so only the rollback's release gives it back.
+      if (!delivery.isOn(this.physical)) throw this.otherConnectionError();
     } catch (error) {
       this.markRollbackOnly(error);
       throw error;
     }
-    this.inputs.add(delivery);
   }
 
   /**
@@ -188,6 +191,13 @@ export class Transaction {
     return new TransactionError('The transaction ended before a message of it could be sent', {
       cause: this.physical.error,
     });
+  }
+
+  private otherConnectionError(): TransactionError {
+    const cause = this.physical.error;
+    return cause
+      ? new TransactionError(`The transaction ended with its connection: ${cause.message}`, { cause })
+      : new TransactionError('A transaction cannot include a link that was redirected to another host');
   }
 
   private requireActive(action: string): void {

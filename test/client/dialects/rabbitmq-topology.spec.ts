@@ -1,6 +1,6 @@
 import { fireTimersOf } from '../../support/package-timers.js';
 import { expect, test } from '@jest/globals';
-import { redriveDeadLetters } from '../../../lib/client/index.js';
+import { amqp, redriveDeadLetters } from '../../../lib/client/index.js';
 import { json, open } from '../../support/broker.js';
 import { Log } from '../../support/events.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
@@ -81,3 +81,18 @@ test.each(['next', 'last'] as const)(
     expect(source.filter['rabbitmq:stream-offset-spec'].value.getTime()).toBeLessThanOrEqual(opened);
   },
 );
+
+test.each([
+  ['offset', 'first', 'first'],
+  ['rabbitmq:stream-offset-spec', 'next', expect.anything()],
+])('a stream resumes at one place, though the filter %s says to begin at %s', async (key, start, resumed) => {
+  const { broker, connection } = await openRabbit(() => ({ ...FOUND, body: { type: 'stream', arguments: {} } }));
+  const filter = { [key]: amqp.described('rabbitmq:stream-offset-spec', start) };
+  await connection.openReceiver({ queue: 's' }, { filter });
+  (await broker.sourceAt('/queues/s')).link.close({ condition: 'amqp:link:detach-forced' });
+  const [first, second] = (await broker.attaches.count(4))
+    .slice(2)
+    .map(({ source }) => Object.values<any>(source.filter).map(({ value }) => value));
+  expect([first, second]).toEqual([[start], [resumed]]);
+  expect(second).not.toContain('next');
+});

@@ -270,3 +270,35 @@ test('a window fills again for an application that settles only when it is full'
   }
   expect(seen).toEqual(range(30));
 });
+
+test('an abort ends the wait for the answer to a settlement', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ stream: true, settleMode: 'second' });
+  script.transfer(link, encodeMessage(json(1)), { more: true });
+  const failure = failureOf((await receiver.receive())!.accept());
+  await script.expect('disposition', { settled: false });
+  script.send({ kind: 'transfer', handle: link.handle, aborted: true }, link.channel);
+  expect(await failure).toBeInstanceOf(DeliveryLostError);
+});
+
+test('a message that crosses a pause uses manual credit', async () => {
+  const { script, link, receiver } = await scriptedReceiver({ prefetch: 0 });
+  receiver.addCredit(3);
+  await script.expect('flow', { linkCredit: 3 });
+  receiver.pause();
+  script.transfer(link, json(1));
+  await receiver.receive();
+  receiver.resume();
+  expect(receiver.credit).toBe(2);
+});
+
+test('a pause during a drain holds back later manual credit', async () => {
+  const receiver = await (await open((await startBroker()).url)).openReceiver('q', { prefetch: 0 });
+  receiver.addCredit(1);
+  const drained = receiver.drain();
+  receiver.pause();
+  await drained;
+  receiver.addCredit(3);
+  expect(receiver.credit).toBe(0);
+  receiver.resume();
+  expect(receiver.credit).toBe(3);
+});
