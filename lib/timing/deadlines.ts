@@ -14,6 +14,13 @@ export abstract class Expiring {
   }
 }
 
+/** A time limit on its own, for something that mostly has none. */
+export class Deadline extends Expiring {
+  constructor(readonly onDeadline: () => void) {
+    super();
+  }
+}
+
 /** All entries with one duration. They expire in the order they were added, so one timer serves them. */
 class Lane {
   private first: Expiring | undefined = undefined;

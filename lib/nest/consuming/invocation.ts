@@ -2,7 +2,7 @@ import { isObservable, type Observable, type Subscription } from 'rxjs';
 import { MessageAlreadySettledError, TransactionError } from '../../client/index.js';
 import { reasonOf } from '../../codec/printable.js';
 import { AsyncContext } from '../../timing/async-context.js';
-import { Expiring } from '../../timing/deadlines.js';
+import { Deadline } from '../../timing/deadlines.js';
 import { turns } from '../../timing/turns.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
 import { INTERNAL_ERROR, replyFor } from '../errors/error-replies.js';
@@ -18,7 +18,7 @@ import { ACCEPT, strongestOf, type Verdict } from './verdict.js';
 export type InvocationState = 'new' | 'not-begun' | 'running' | 'ended' | 'timed-out';
 
 /** One call of one handler, until its promise or its Observable has ended or its time is up. */
-export class Invocation extends Expiring implements Handling {
+export class Invocation implements Handling {
   context: AmqpContext;
   state: InvocationState = 'new';
   failed = false;
@@ -40,6 +40,7 @@ export class Invocation extends Expiring implements Handling {
   /** Why its Observable is not to go on, which may be known before the handler has returned one. */
   private stopReason: unknown = undefined;
   private subscription: Subscription | undefined = undefined;
+  private deadline: Deadline | undefined = undefined;
 
   constructor(
     readonly link: HandlingLink,
@@ -48,7 +49,6 @@ export class Invocation extends Expiring implements Handling {
     readonly handler: Handler,
     readonly reply: Reply | undefined,
   ) {
-    super();
     this.context = new AmqpContext(job, this);
   }
 
@@ -94,7 +94,7 @@ export class Invocation extends Expiring implements Handling {
    * others' turns do not count towards its timeout. Resolves to whether it is still to be called.
    */
   async awaitTurn(): Promise<boolean> {
-    this.cancelDeadline();
+    this.deadline?.cancelDeadline();
     await turns.wait();
     if (this.endIfTooLate()) return false;
     this.startTimeout();
@@ -151,7 +151,7 @@ export class Invocation extends Expiring implements Handling {
     this.stopObservable(reason);
   }
 
-  onDeadline(): void {
+  private onDeadline(): void {
     const error = new HandlerTimeoutError(`The handler did not finish within ${this.handler.consumer.timeout} ms`);
     // A handler that settles by hand as soon as the signal fires is too late already.
     this.noteFailure(error, replyFor(error));
@@ -167,7 +167,8 @@ export class Invocation extends Expiring implements Handling {
 
   private startTimeout(): void {
     const { timeout } = this.handler.consumer;
-    if (timeout !== undefined) this.link.connection.watchDeadline(this, timeout);
+    if (timeout === undefined) return;
+    this.link.connection.watchDeadline((this.deadline ??= new Deadline(this.onDeadline.bind(this))), timeout);
   }
 
   /**
@@ -256,7 +257,7 @@ export class Invocation extends Expiring implements Handling {
   }
 
   private leave(): void {
-    this.cancelDeadline();
+    this.deadline?.cancelDeadline();
     if (this.subscription) this.unsubscribe();
     this.listener!.onEnded();
   }
