@@ -1,8 +1,12 @@
-import { afterMicrotasks, now, onNextTurn } from './clock.js';
+import { afterMicrotasks, now, onNextTurn, startTimer } from './clock.js';
 import { Fifo } from './fifo.js';
 
 /** Milliseconds for which work may keep the event loop before that gets a turn. */
 const TIME_SLICE = 10;
+/** After this many pieces in a row have ended without waiting, the next are expected to do so too. */
+const FIRST_STREAK = 1000;
+/** Milliseconds for which a piece that waits against that expectation may hold up the others. */
+const LATE_LOOK = 50;
 
 /** Something that has work to start, one piece at a time. */
 export interface TurnTaker {
@@ -17,7 +21,7 @@ export interface TurnTaker {
  * started, so several that were started together would block one after the other, and nothing could come between them.
  * So the next piece starts only when the last has ended, or has let the promise jobs run out because it waits.
  */
-class Turns {
+export class Turns {
   private readonly line = new Fifo<TurnTaker>();
   /** The work that was started last, until it has ended or is known to wait. */
   private holder: object | undefined = undefined;
@@ -25,6 +29,10 @@ class Turns {
   private isAdvancing = false;
   private isWaitingForLoop = false;
   private isWaitingForMicrotasks = false;
+  private isLookingLate = false;
+  private streak = 0;
+  /** It doubles each time the expectation fails, so that a process is held up only a few times in its life. */
+  private streakNeeded = FIRST_STREAK;
 
   request(taker: TurnTaker): void {
     if (!taker.isInLine) this.line.push(taker);
@@ -37,6 +45,7 @@ class Turns {
     return new Promise((resolve) => {
       const takeTurn = (): void => {
         this.hold(takeTurn);
+        this.streak = 0;
         resolve();
       };
       this.request({ isInLine: false, takeTurn });
@@ -51,15 +60,28 @@ class Turns {
   /** Says that the work has ended, so that the next need not wait for the promise jobs to run out. */
   release(work: object): void {
     if (this.holder !== work) return;
+    if (this.isWaitingForMicrotasks) this.streak++;
     this.holder = undefined;
     this.advance();
   }
 
   private readonly onMicrotasksDone = (): void => {
     this.isWaitingForMicrotasks = false;
+    this.passOverHolder();
+  };
+
+  private readonly onLateLook = (): void => {
+    this.isLookingLate = false;
+    if (this.holder) this.streakNeeded *= 2;
+    this.passOverHolder();
+  };
+
+  /** Called when no promise job is left, so work that has not ended waits for something. */
+  private passOverHolder(): void {
+    if (this.holder) this.streak = 0;
     this.holder = undefined;
     this.advance();
-  };
+  }
 
   private readonly onLoopTurned = (): void => {
     this.isWaitingForLoop = false;
@@ -80,9 +102,18 @@ class Turns {
       this.isAdvancing = false;
     }
     // Whether the holder waits matters only once another is in line.
-    if (!this.holder || this.line.length === 0 || this.isWaitingForMicrotasks) return;
-    this.isWaitingForMicrotasks = true;
-    afterMicrotasks(this.onMicrotasksDone);
+    if (this.holder && this.line.length > 0 && !this.isWaitingForMicrotasks) this.lookAtHolderLater();
+  }
+
+  /** Looking after the promise jobs of every read takes 3% of the CPU of handlers that never wait. */
+  private lookAtHolderLater(): void {
+    if (this.streak < this.streakNeeded) {
+      this.isWaitingForMicrotasks = true;
+      afterMicrotasks(this.onMicrotasksDone);
+    } else if (!this.isLookingLate) {
+      this.isLookingLate = true;
+      startTimer(LATE_LOOK, this.onLateLook);
+    }
   }
 
   private hasTimeLeft(): boolean {

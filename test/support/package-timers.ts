@@ -5,10 +5,11 @@ import { afterAll } from '@jest/globals';
 
 const { setTimeout, clearTimeout } = timers;
 const pending = new Map<unknown, { action: () => void; delay: number }>();
+const heldDelays = new Set<number>();
 
 Object.assign(timers, {
   setTimeout(action, delay) {
-    const timer = setTimeout(() => (pending.delete(timer), action()), delay);
+    const timer = setTimeout(() => (pending.delete(timer), action()), heldDelays.has(delay) ? 600_000 : delay);
     pending.set(timer, { action, delay });
     return timer;
   },
@@ -27,6 +28,9 @@ afterAll(() => {
 
 /** Moves the package's clock on, and fires no timer. */
 export const skipTime = (duration: number) => void (skipped += duration);
+
+/** Keeps the package's timers of this many milliseconds from firing by themselves. */
+export const holdTimersOf = (delay: number) => void heldDelays.add(delay);
 
 /** Fires the package's pending timers that were set for this many milliseconds. */
 export function fireTimersOf(delay: number) {

@@ -1,0 +1,62 @@
+import { fireTimersOf, holdTimersOf } from '../support/package-timers.js';
+import { expect, test } from '@jest/globals';
+import { Turns } from '../../lib/timing/turns.js';
+
+const LATE_LOOK = 50;
+holdTimersOf(LATE_LOOK);
+
+/** Puts work in line. Resolves when it starts; unless it `waits`, it ends a promise job later. */
+const line = (turns: Turns, waits = false) =>
+  new Promise<void>((started) => {
+    const takeTurn = () => {
+      turns.hold(takeTurn);
+      if (!waits) void Promise.resolve().then(() => turns.release(takeTurn));
+      started();
+    };
+    turns.request({ isInLine: false, takeTurn });
+  });
+
+const quickWork = (turns: Turns, count: number) => Promise.all(Array.from({ length: count }, () => line(turns)));
+
+/** Whether work that waits still holds up the next when the event loop turns. It ends with the late look if so. */
+async function holdsUpTheNext(turns: Turns) {
+  let hasStarted = false;
+  const [first, next] = [line(turns, true), line(turns).then(() => (hasStarted = true))];
+  await first;
+  // The second turn is for a time slice that has just run out.
+  for (const _ of [1, 2]) await new Promise(setImmediate);
+  const wasHeldUp = !hasStarted;
+  fireTimersOf(LATE_LOOK);
+  await next;
+  return wasHeldUp;
+}
+
+test('work that waits lets the next start at once', async () => {
+  const turns = new Turns();
+  await quickWork(turns, 500);
+  expect(await holdsUpTheNext(turns)).toBe(false);
+});
+
+test('after a long streak of quick work, work that waits holds up the next until the late look', async () => {
+  const turns = new Turns();
+  await quickWork(turns, 1500);
+  expect(await holdsUpTheNext(turns)).toBe(true);
+  expect(await holdsUpTheNext(turns)).toBe(false);
+});
+
+test('each such delay takes a streak twice as long as the last', async () => {
+  const turns = new Turns();
+  await quickWork(turns, 1500);
+  await holdsUpTheNext(turns);
+  await quickWork(turns, 1500);
+  expect(await holdsUpTheNext(turns)).toBe(false);
+  await quickWork(turns, 2500);
+  expect(await holdsUpTheNext(turns)).toBe(true);
+});
+
+test('work that is known to wait ends the streak', async () => {
+  const turns = new Turns();
+  await quickWork(turns, 1500);
+  await turns.wait();
+  expect(await holdsUpTheNext(turns)).toBe(false);
+});
