@@ -24,7 +24,7 @@ async function holdsUpTheNext(turns: Turns) {
   const [first, next] = [line(turns, true), line(turns).then(() => (hasStarted = true))];
   await first;
   // The second turn is for a time slice that has just run out.
-  for (const _ of [1, 2]) await new Promise(setImmediate);
+  for (let turn = 0; turn < 2; turn++) await new Promise(setImmediate);
   const wasHeldUp = !hasStarted;
   fireTimersOf(LATE_LOOK);
   await next;
