@@ -21,7 +21,8 @@ export const mysql: Family = {
   toBase64: (column) => sql`TO_BASE64(${column})`,
   fromNow: (milliseconds) => sql`UTC_TIMESTAMP(3) + INTERVAL CAST(${milliseconds} AS SIGNED) * 1000 MICROSECOND`,
   millisecondsSince: (time) => sql`TIMESTAMPDIFF(MICROSECOND, ${time}, UTC_TIMESTAMP(3)) DIV 1000`,
-  among: (ids) => sql`id IN (${commaSeparated(ids.map((id) => sql`UNHEX(${id})`))})`,
+  // The second condition is always true. A statement that reads only ids may scan a small table in spite of the hint.
+  among: (ids) => sql`id IN (${commaSeparated(ids.map((id) => sql`UNHEX(${id})`))}) AND refusals >= 0`,
   // Only the form for several tables takes an index hint.
   delete: (table, ids) => sql`DELETE ${table} FROM ${table} ${mysql.byId} WHERE ${mysql.among(ids)}`,
 
