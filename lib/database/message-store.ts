@@ -5,7 +5,7 @@ import { now } from '../timing/clock.js';
 import { finishesWithin, ignore, type WaitOptions } from '../timing/waiting.js';
 import type { AmqpDatabase } from './adapter.js';
 import { DatabaseError, driverReasonOf, isDatabaseError } from './errors.js';
-import { pruning, repeat } from './housekeeping.js';
+import { counting, pruning, repeat } from './housekeeping.js';
 import type { Outlet } from './sending/outlet.js';
 import { HEAD_START, Relay, type DeliveryOptions } from './sending/relay.js';
 import { Sweep } from './sending/sweep.js';
@@ -73,16 +73,18 @@ export class MessageStore {
     const { settings } = database;
     this.slots = Slots.of(database);
     this.relay = new Relay(transactor, table, outlet, settings.sendAttempts, this.slots);
-    const sweep = new Sweep(transactor, table, this.relay, outlet, (backlog) => this.onCount(backlog));
+    const sweep = new Sweep(transactor, table, this.relay, outlet);
+    const count = counting(transactor, table, (backlog) => this.onCount(backlog));
     const { signal } = this.stopping;
     const report = (error: unknown, retryIn: number): void => outlet.report({ error, retryIn });
-    const onSweepError = (error: unknown, retryIn: number): void => {
+    const onCountError = (error: unknown, retryIn: number): void => {
       this.countError = driverReasonOf(error);
       report(error, retryIn);
     };
     this.chores = inCleanContext(() =>
       Promise.all([
-        repeat(() => sweep.round(signal), signal, onSweepError),
+        repeat(() => sweep.round(signal), signal, report),
+        repeat(count, signal, onCountError),
         settings.retention < Infinity && repeat(pruning(transactor, table, settings.retention), signal, report),
       ]),
     );

@@ -1,4 +1,4 @@
-import type { Backlog, MessageTable } from '../table/message-table.js';
+import type { MessageTable } from '../table/message-table.js';
 import type { Transactor } from '../transactor.js';
 import type { Outlet } from './outlet.js';
 import { CONNECT_WAIT, HEAD_START, type Relay } from './relay.js';
@@ -9,7 +9,7 @@ const BATCH = 100;
 const MAX_ROWS = 2000;
 const MAX_BYTES = 32 * 2 ** 20;
 
-/** Counts the unsent rows, and sends those that their process has left behind. */
+/** Sends the rows that their process has left behind. */
 export class Sweep {
   private rows = 0;
   private bytes = 0;
@@ -19,24 +19,27 @@ export class Sweep {
     private readonly table: MessageTable,
     private readonly relay: Relay,
     private readonly outlet: Outlet,
-    private readonly onCount: (backlog: Backlog) => void,
   ) {}
 
   /** Gives the wait before the next round. */
   async round(signal: AbortSignal): Promise<number> {
-    const backlog = await this.transactor.run(({ query }) => this.table.backlog(query), { signal });
-    this.onCount(backlog);
-    for (let left = Math.min(backlog.due, 5 * MAX_ROWS); left > 0; left -= BATCH) {
-      const room = { rows: Math.min(BATCH, MAX_ROWS - this.rows), bytes: MAX_BYTES - this.bytes };
-      if (room.rows <= 0 || room.bytes <= 0) return INTERVAL / 10;
+    if (this.isFull) return INTERVAL / 10;
+    const due = await this.transactor.run(({ query }) => this.table.countDue(query, 5 * MAX_ROWS), { signal });
+    for (let left = due; left > 0; left -= BATCH) {
+      if (this.isFull) return INTERVAL / 10;
       if (!(await this.outlet.isReachable({ timeout: CONNECT_WAIT, signal }))) return INTERVAL / 2;
-      if ((await this.takeAndSend(room, signal)) === 0) break;
+      if ((await this.takeAndSend(signal)) === 0) break;
     }
-    return backlog.due > BATCH ? INTERVAL / 10 : INTERVAL;
+    return due > BATCH ? INTERVAL / 10 : INTERVAL;
   }
 
-  private async takeAndSend(room: { rows: number; bytes: number }, signal: AbortSignal): Promise<number> {
+  private get isFull(): boolean {
+    return this.rows >= MAX_ROWS || this.bytes >= MAX_BYTES;
+  }
+
+  private async takeAndSend(signal: AbortSignal): Promise<number> {
     const { relay } = this;
+    const room = { rows: Math.min(BATCH, MAX_ROWS - this.rows), bytes: MAX_BYTES - this.bytes };
     const [taken, rows] = await this.transactor.run(
       async ({ query }) => {
         const due = await this.table.takeDue(query, room, HEAD_START);

@@ -22,17 +22,17 @@ export interface HandledRow {
   unsent: UnsentRow | undefined;
 }
 
-/** The rows with outputs, at one moment. */
+/** The rows with outputs, at one moment. Of more than `MAX_COUNTED`, those that are due first. */
 export interface Backlog {
   unsent: number;
   /** Milliseconds since the oldest of `unsent` was committed. */
   oldestAge: number;
   /** Not among `unsent`. */
   setAside: number;
-  /** How many the sweep may take now. */
-  due: number;
 }
 
+/** Counting reads each row, so counting all of a large backlog would outlast any timeout. */
+const MAX_COUNTED = 100_000;
 /** More rows are looked at than taken, so that those which another instance has locked hide no others. */
 const CANDIDATES_PER_ROW = 4;
 /** Room for the text of a statement, beside its outputs. */
@@ -46,6 +46,7 @@ export class MessageTable {
   private readonly site: Site;
   private readonly table: Statement;
   private readonly isOurs: Statement;
+  private readonly isDue: Statement;
 
   constructor(
     private readonly family: Family,
@@ -55,6 +56,7 @@ export class MessageTable {
     this.table = raw(quotedName(family, options.table));
     this.site = { table: this.table, connection, timeout: options.timeout };
     this.isOurs = sql`connection = ${connection}`;
+    this.isDue = sql`due_at <= ${family.now}`;
   }
 
   /** In the order of the ids, so that two batches cannot deadlock. */
@@ -120,10 +122,17 @@ export class MessageTable {
       WHERE ${this.family.among([row.id])} AND due_at IS NOT NULL`);
   }
 
+  /** How many rows the sweep may take now, up to `limit`. */
+  async countDue(query: Query, limit: number): Promise<number> {
+    const due = this.first(raw('1 AS one'), this.isDue, raw('due_at'), limit);
+    const [row] = await query(sql`SELECT count(*) AS due FROM (${due}) AS counted`);
+    return numberOf(row.due);
+  }
+
   /** Takes the rows that have been due longest, and keeps other instances off them for `dueIn`. */
   async takeDue(query: Query, limit: { rows: number; bytes: number }, dueIn: number): Promise<UnsentRow[]> {
     const { family } = this;
-    const locked = await this.lock(query, sql`due_at <= ${family.now}`, raw('due_at'), limit.rows);
+    const { locked } = await this.lock(query, this.isDue, raw('due_at'), limit.rows);
     let bytes = 0;
     const ids = locked.filter(({ size }) => (bytes += size) - size < limit.bytes).map(({ id }) => id);
     if (ids.length === 0) return [];
@@ -134,22 +143,31 @@ export class MessageTable {
     return ids.flatMap((id) => rows.get(id) ?? []);
   }
 
-  /** Deletes at most `limit` rows that are older than `retention` and have nothing to send. Returns how many. */
-  async prune(query: Query, retention: number, limit: number): Promise<number> {
+  /** Deletes at most `limit` rows that are older than `retention` and have nothing to send. Says whether more are left. */
+  async prune(query: Query, retention: number, limit: number): Promise<boolean> {
     const isOld = sql`due_at IS NULL AND handled_at < ${this.family.fromNow(-retention)}`;
-    const ids = (await this.lock(query, isOld, raw('handled_at'), limit)).map(({ id }) => id);
+    const { locked, found } = await this.lock(query, isOld, raw('handled_at'), limit);
+    const ids = locked.map(({ id }) => id);
     if (ids.length > 0) await query(this.family.delete(this.table, ids));
-    return ids.length;
+    // How many it has deleted does not tell: another instance may have locked some of them.
+    return found > limit;
   }
 
   async backlog(query: Query): Promise<Backlog> {
     const { family } = this;
-    const oldest = sql`min(CASE WHEN set_aside IS NULL THEN handled_at END)`;
-    const [row] = await query(sql`SELECT count(*) AS total, count(set_aside) AS aside,
-        count(CASE WHEN due_at <= ${family.now} THEN 1 END) AS due, ${family.millisecondsSince(oldest)} AS age
-      FROM ${this.table} WHERE ${this.isOurs} AND due_at IS NOT NULL`);
-    const [total, setAside, due, age] = [row.total, row.aside, row.due, row.age].map(numberOf);
-    return { unsent: total - setAside, oldestAge: Math.max(0, Math.round(age)), setAside, due };
+    const columns = raw('handled_at, length(set_aside) AS reason');
+    const rows = this.first(columns, raw('due_at IS NOT NULL'), raw('due_at'), MAX_COUNTED);
+    const oldest = sql`min(CASE WHEN reason IS NULL THEN handled_at END)`;
+    const [row] = await query(sql`SELECT count(*) AS total, count(reason) AS aside,
+      ${family.millisecondsSince(oldest)} AS age FROM (${rows}) AS counted`);
+    const [total, setAside, age] = [row.total, row.aside, row.age].map(numberOf);
+    return { unsent: total - setAside, oldestAge: Math.max(0, Math.round(age)), setAside };
+  }
+
+  /** Selects from the start of an index, so that the work does not grow with the table. */
+  private first(columns: Statement, condition: Statement, order: Statement, limit: number): Statement {
+    return sql`SELECT ${columns} FROM ${this.table} WHERE ${this.isOurs} AND ${condition}
+      ORDER BY ${order} LIMIT ${raw(limit)}`;
   }
 
   /** Finds rows without locking, and locks them by id: on MySQL, a locked range of an index would block inserts. */
@@ -158,21 +176,21 @@ export class MessageTable {
     condition: Statement,
     order: Statement,
     limit: number,
-  ): Promise<{ id: RowId; size: number }[]> {
+  ): Promise<{ locked: { id: RowId; size: number }[]; found: number }> {
     const { family, table } = this;
-    const select = sql`SELECT ${family.toHex(raw('id'))} AS id`;
-    const candidates = await query(sql`${select} FROM ${table} WHERE ${this.isOurs} AND ${condition}
-      ORDER BY ${order} LIMIT ${raw(limit * CANDIDATES_PER_ROW)}`);
-    for (let start = 0; start < candidates.length; start += limit) {
+    const hexId = sql`${family.toHex(raw('id'))} AS id`;
+    const candidates = await query(this.first(hexId, condition, order, limit * CANDIDATES_PER_ROW));
+    const found = candidates.length;
+    for (let start = 0; start < found; start += limit) {
       const ids = candidates.slice(start, start + limit).map(({ id }) => textOf(id));
       // The condition is a column, so that the planner cannot prefer its index to that of the ids.
-      const rows = await query(sql`${select}, length(outputs) AS size, CASE WHEN ${condition} THEN 1 END AS holds
+      const rows = await query(sql`SELECT ${hexId}, length(outputs) AS size, CASE WHEN ${condition} THEN 1 END AS holds
         FROM ${table} ${family.byId} WHERE ${this.family.among(ids)} ORDER BY ${order} FOR UPDATE SKIP LOCKED`);
       const locked = rows
         .filter(({ holds }) => holds)
         .map(({ id, size }) => ({ id: textOf(id), size: numberOf(size) }));
-      if (locked.length > 0) return locked;
+      if (locked.length > 0) return { locked, found };
     }
-    return [];
+    return { locked: [], found };
   }
 }

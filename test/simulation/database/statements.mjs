@@ -58,7 +58,11 @@ export const STATEMENTS = [
       update(transaction, sql, { outputs, refusals, dueAt: dueAt(sql), aside: reason?.length }),
   ],
   [/SET due_at/, (transaction, sql) => update(transaction, sql, { dueAt: dueAt(sql) })],
-  [/ORDER BY due_at LIMIT/, ({ database }) => database.unsent.filter(isDue).sort((a, b) => a.dueAt - b.dueAt)],
+  [/^SELECT count\(\*\) AS due/, ({ database }) => [{ due: database.unsent.filter(isDue).length }]],
+  [
+    /^SELECT encode[^]*ORDER BY due_at LIMIT/,
+    ({ database }) => database.unsent.filter(isDue).sort((a, b) => a.dueAt - b.dueAt),
+  ],
   [
     /ORDER BY due_at FOR UPDATE SKIP LOCKED/,
     async (transaction, sql) => {
@@ -81,7 +85,7 @@ export const STATEMENTS = [
     ({ database: { unsent } }) => {
       const waiting = unsent.filter(({ aside }) => !aside);
       const age = Math.max(0, ...waiting.map(({ handledAt }) => clock.now - handledAt));
-      return [{ total: unsent.length, aside: unsent.length - waiting.length, due: unsent.filter(isDue).length, age }];
+      return [{ total: unsent.length, aside: unsent.length - waiting.length, age }];
     },
   ],
 ];
