@@ -50,6 +50,7 @@ export function drawScript(world, random, { pattern, shape, messages, number }) 
     duration: shape === 'sync' ? 0 : pattern.isBusy ? 200 : random.pick([0, 0, 3, 40, 150]),
     values: shape === 'Observable' ? random.between(0, 4) : 1,
   };
+  if (pattern.repliesAtLength) Object.assign(script, { duration: 200, values: 4 });
   if (pattern.breaker && world.time < world.databaseIsBackAt) {
     return {
       ...script,

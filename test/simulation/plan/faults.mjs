@@ -8,6 +8,8 @@ const hasTransactions = ({ patterns }) => patterns.some(({ transaction }) => tra
 
 const hasDatabase = ({ database }) => database;
 
+const hasBacklog = ({ patterns }) => patterns[0].isBusy;
+
 function cut({ broker }) {
   const connections = [...broker.connections];
   for (const { cable } of connections) cable.cut();
@@ -74,6 +76,7 @@ export const FAULTS = [
   { name: 'a mute coordinator', weight: 2, fits: hasTransactions, strike: refuse(({ act }) => act === 'answer') },
   {
     name: 'vanished callers',
+    isAimedAt: ({ patterns }) => patterns.some(({ repliesAtLength }) => repliesAtLength),
     weight: 3,
     fits: ({ patterns }) => patterns.some(({ isRequest }) => isRequest),
     strike({ broker }) {
@@ -84,11 +87,15 @@ export const FAULTS = [
   },
   {
     name: 'pause and resume',
-    isPause: true,
+    isAimedAt: hasBacklog,
     weight: 4,
     strike: (scene) => pause(scene, 1, scene.random.pick([0, 50, 1500, 9000])),
   },
-  { name: 'pause upon pause', isPause: true, strike: (scene) => pause(scene, 24, scene.random.pick([10, 10, 1300])) },
+  {
+    name: 'pause upon pause',
+    isAimedAt: hasBacklog,
+    strike: (scene) => pause(scene, 24, scene.random.pick([10, 10, 1300])),
+  },
   {
     name: 'database outage',
     weight: 20,

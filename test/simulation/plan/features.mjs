@@ -72,6 +72,13 @@ export const PATTERN_FEATURES = [
     draw: (_random, { name }) => ({ deadLetter: { queue: `${name}.parked.dlq` } }),
   },
   {
+    name: 'callers leave during a long stream of replies',
+    chance: 0.4,
+    // With a timeout every run might fail, and a breaker would probe for good.
+    fits: ({ isRequest, transaction, isStream, timeout }) => isRequest && !transaction && !isStream && !timeout,
+    draw: () => ({ handlers: ['Observable'], repliesAtLength: true }),
+  },
+  {
     name: 'a vanished caller is accepted',
     chance: 0.25,
     fits: ({ isRequest }) => isRequest,

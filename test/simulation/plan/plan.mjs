@@ -94,8 +94,8 @@ function drawFaults(random, plan) {
     afterSteps: random.between(1, 14 * plan.messages.length),
     latest: random.between(0, 3000),
   }));
-  // By chance alone, a pause would seldom find messages waiting.
-  if (!plan.patterns[0].isBusy) return drawn;
-  const fault = random.pick(FAULTS.filter(({ isPause }) => isPause));
-  return [{ fault, afterSteps: Infinity, latest: random.between(50, 400) }, ...drawn.slice(2)];
+  // By chance alone, a pause would seldom find messages waiting, or a caller leave in the midst of its replies.
+  const aimed = FAULTS.filter(({ isAimedAt }) => isAimedAt?.(plan));
+  if (aimed.length === 0) return drawn;
+  return [{ fault: random.pick(aimed), afterSteps: Infinity, latest: random.between(50, 400) }, ...drawn.slice(2)];
 }
