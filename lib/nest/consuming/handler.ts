@@ -140,7 +140,9 @@ export class Handler {
 
   private isLongWait(attempt: number): boolean {
     const { delay, factor, maxDelay, inBrokerFrom } = this.retry;
-    return Math.min(maxDelay, delay * factor ** (attempt - 1)) >= inBrokerFrom;
+    // Attempts may be without end, and 1 ** Infinity and 0 * Infinity are NaN.
+    const wait = factor === 1 || delay === 0 ? delay : delay * factor ** (attempt - 1);
+    return inBrokerFrom !== Infinity && Math.min(maxDelay, wait) >= inBrokerFrom;
   }
 
   /** The closest match wins, so that the order of decorators does not matter. */

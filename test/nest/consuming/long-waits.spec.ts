@@ -34,3 +34,19 @@ test.each([
   expect((await errors.count(2)).map(({ action }) => action)).toEqual(['retry', 'dead-letter']);
   expect(server.stats().p.received).toBe(arrivals);
 });
+
+test('a constant long wait takes place in the broker also when attempts have no end', async () => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  await put(broker.url, 'p', json('{'), json('1'));
+  const forEver = Retry({ attempts: Infinity, delay: 600_000, factor: 1 });
+  await startApp(broker.url, [
+    onEvent('p', (text) => seen.add(JSON.parse(text)), forEver, AmqpConsumer({ prefetch: 1 })),
+  ]);
+  expect(await seen.count(1)).toEqual([1]);
+});
+
+test('inBrokerFrom: Infinity keeps even waits without a bound here', async () => {
+  const retry = { attempts: Infinity, maxDelay: Infinity, inBrokerFrom: Infinity };
+  const { server } = await startApp((await startBroker()).url, [onEvent('p', () => {})], { ...CANNOT_WAIT, retry });
+  expect(server.health().ready).toBe(true);
+});
