@@ -74,10 +74,11 @@ function concludeFailure(attempt: Attempt, job: Job): void {
   for (const [index, { error }] of failures.entries()) {
     const own = verdicts[index];
     const action = own === AWAIT_BREAKER ? 'hold' : own.action;
-    const retryIn = verdict.action === 'retry' && action === 'retry' ? verdict.delay : undefined;
+    const retryIn = 'delay' in verdict && action === verdict.action ? verdict.delay : undefined;
     const isExpected = own.action === 'reply' && isMeantForCaller(error);
     reportOn(link, job, { error, scope: scopeOf(error), action, retryIn }, isExpected);
   }
+  if (verdict.action === 'modify' && verdict.delay) return giveBackAfter(link, job, verdict, verdict.delay);
   if (verdict.action !== 'retry') return concludeWith(attempt, job, verdict);
   // The other handlers are done with the message, but what they decided still holds at the end.
   const verdictSoFar = strongestOf(all.filter(({ action }) => action !== 'retry'));
@@ -89,6 +90,12 @@ function concludeFailure(attempt: Attempt, job: Job): void {
   if (verdicts.includes(AWAIT_BREAKER)) job.excusedRuns++;
   job.counts.retried++;
   job.backOff(verdict.delay);
+}
+
+/** A streamed message waits here for its retry, as any other does. The rest of its body would hold up the link meanwhile. */
+function giveBackAfter({ settler }: HandlingLink, job: Job, verdict: Verdict, delay: number): void {
+  void job.delivery.discardRest();
+  job.backOff(delay, () => settler.settle(job, verdict));
 }
 
 /** For a failure after the message was lost, or settled by hand. */
@@ -131,7 +138,7 @@ function verdictOn(attempt: Attempt, job: Job, failure: Invocation): Verdict {
   attempt.route.scheduler.keys.awaitReturnOf(job);
   if (verdict === AWAIT_BREAKER) return RELEASE;
   attempt.route.streamAttempts.onRetry(job.delivery);
-  return modifyWith({});
+  return { ...modifyWith({}), delay: attempt.link.isStopping ? undefined : verdict.delay };
 }
 
 function wantedVerdictOn({ route, excused }: Attempt, job: Job, failure: Invocation): Verdict {

@@ -186,16 +186,16 @@ export class Job {
     return this.moveTo(STAGES.replying);
   }
 
-  /** Has it wait for another attempt, and keep its key meanwhile. */
-  backOff(delay: number): boolean {
+  /** Has it wait for another attempt, and keep its key meanwhile. `onDue` is for one that cannot run again as it is. */
+  backOff(delay: number, onDue = (): unknown => this.moveTo(STAGES.waiting)): boolean {
     if (!this.moveTo(STAGES['backing-off'])) return false;
-    void this.wait(delay).then(() => this.current === 'backing-off' && this.moveTo(STAGES.waiting));
+    void this.wait(delay).then(() => this.current === 'backing-off' && onDue());
     return true;
   }
 
   /** Has it come again as a new delivery would: for all its handlers, and with all its attempts. */
   comeAgain(delay: number): boolean {
-    if (!this.backOff(delay)) return false;
+    if (this.current !== 'backing-off' && !this.backOff(delay)) return false;
     this.runs = this.excusedRuns = 0;
     this.unfinished = undefined;
     return true;

@@ -9,7 +9,8 @@ export type Verdict =
   /** The caller is told of the error. The request is accepted if that works, and else dead-lettered. */
   | { action: 'reply'; reason: ErrorCondition | undefined }
   | { action: 'dead-letter'; reason: ErrorCondition | undefined }
-  | { action: 'modify'; outcome: Outcome }
+  /** `delay` is the wait before the retry of a streamed message. */
+  | { action: 'modify'; outcome: Outcome; delay?: number }
   | { action: 'release' }
   | { action: 'retry'; delay: number; inBroker: boolean };
 
@@ -40,6 +41,6 @@ export function deadLetterFor(error: unknown): Verdict {
   return { action: 'dead-letter', reason: reasonFor(error) };
 }
 
-export function modifyWith(options: ModifyOptions): Verdict {
+export function modifyWith(options: ModifyOptions): Extract<Verdict, { action: 'modify' }> {
   return { action: 'modify', outcome: modifiedOutcome({ ...options, deliveryFailed: options.deliveryFailed ?? true }) };
 }
