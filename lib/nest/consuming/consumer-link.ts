@@ -1,4 +1,4 @@
-import type { Connection, Receiver } from '../../client/index.js';
+import type { Connection, NodeAddress, Receiver } from '../../client/index.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { ErrorReport } from '../errors/error-reporter.js';
 import type { DeadLetterPolicy } from './dead-lettering.js';
@@ -11,6 +11,7 @@ import type { Settler } from './settler.js';
 /** A link on which the application receives, as the parts that work on its messages see it. */
 export interface ConsumerLink {
   readonly runtime: AmqpRuntime;
+  readonly address: NodeAddress;
   readonly connection: Connection;
   readonly receiver: Receiver;
   readonly jobs: OpenJobs;

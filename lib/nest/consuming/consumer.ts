@@ -5,6 +5,7 @@ import {
   type Connection,
   type Delivery,
   type LinkState,
+  type NodeAddress,
   type Receiver,
 } from '../../client/index.js';
 import { describeAddress } from '../../client/internal.js';
@@ -12,7 +13,7 @@ import type { AmqpError } from '../../codec/errors.js';
 import { quoted, tryReading } from '../../codec/printable.js';
 import { now, onNextTurn } from '../../timing/clock.js';
 import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
-import { mergeAll, type Place } from '../address-book.js';
+import { mergeAll } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { ConsumerStalledError } from '../errors/outcome.errors.js';
 import type { Attempt } from './attempt.js';
@@ -46,12 +47,12 @@ export class Consumer implements HandlingLink, JobOwner {
   readonly jobs = new OpenJobs(this);
   readonly settler = new Settler(this);
   readonly intake: Intake;
+  readonly address: NodeAddress;
   readonly hasEnvelope: boolean;
   readonly deadLetterPolicy: DeadLetterPolicy | undefined;
   /** Both are set by `attach`. */
   connection!: Connection;
   receiver!: Receiver;
-  private readonly place: Place;
   private readonly isOrdered: boolean;
   private readonly isRateLimited: boolean;
   private readonly quarantine: Quarantine;
@@ -72,8 +73,8 @@ export class Consumer implements HandlingLink, JobOwner {
     private readonly events: ConsumerEvents,
   ) {
     checkSharing(routes);
-    this.place = { ...routes[0].place, address: mergeAll(routes.map(({ place }) => place.address)) };
-    this.hasEnvelope = this.place.hasEnvelope;
+    this.address = mergeAll(routes.map(({ place }) => place.address));
+    this.hasEnvelope = routes[0].place.hasEnvelope;
     this.deadLetterPolicy = commonDeadLetterPolicy(routes);
     this.isOrdered = routes.some(({ flow }) => flow.orderBy);
     this.isRateLimited = routes.some(({ rateLimit }) => rateLimit);
@@ -115,7 +116,7 @@ export class Consumer implements HandlingLink, JobOwner {
   /** Attaches its link: at the start, and again when the application has closed the connection and opened another. */
   async attach(connection: Connection): Promise<void> {
     const previous = this.receiver as Receiver | undefined;
-    const receiver = connection.createReceiver(this.place.address, {
+    const receiver = connection.createReceiver(this.address, {
       prefetch: this.window,
       paused: !this.isTaking,
       stream: this.routes[0].flow.stream,

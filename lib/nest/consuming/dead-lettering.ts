@@ -14,6 +14,7 @@ import { encodeValues } from '../../codec/values.js';
 import { ignore } from '../../timing/waiting.js';
 import type { DeadLetterOption } from '../amqp.options.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
+import { leadsBackTo } from './dead-letter-loops.js';
 import type { Job } from './job.js';
 import { wholeBodyOf } from './whole-body.js';
 
@@ -47,8 +48,9 @@ export class DeadLettering {
     private readonly returns: number | undefined,
   ) {
     this.plan = link.receiver.sourcePlan!;
-    this.policy =
+    const policy =
       job.route?.deadLetterPolicy ?? link.deadLetterPolicy ?? toDeadLetterPolicy(link.runtime.options.deadLetter);
+    this.policy = typeof policy === 'object' && leadsBackTo(link.address, policy, this.plan) ? 'auto' : policy;
   }
 
   /** Throws if the message could only be dropped. */

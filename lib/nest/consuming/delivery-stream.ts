@@ -68,7 +68,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
 
   constructor(
     readonly runtime: AmqpRuntime,
-    private readonly address: NodeAddress,
+    readonly address: NodeAddress,
     private readonly prefetch: number | undefined,
     private readonly subscriber: Subscriber<AmqpDelivery<Data>>,
   ) {
