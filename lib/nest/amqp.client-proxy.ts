@@ -42,7 +42,7 @@ import { Requester, requestTimeoutOf, type PreparedRequest } from './producing/r
 import { currentTransaction, outsideTransaction } from './transactions/current-transaction.js';
 import { databaseOf } from './transactions/runtime-database.js';
 import { scopeFor } from './transactions/transaction-modes.js';
-import type { TransactionOptions } from './transactions/transaction-scope.js';
+import type { TransactionOptions, TransactionScope } from './transactions/transaction-scope.js';
 
 /** Nest 12's hook for tracing tools, which Nest 11 does not have. */
 interface Dispatching {
@@ -193,10 +193,20 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     checkOptions(options, TRANSACTION_RULES, 'The transaction options');
     const outer = currentTransaction();
     const run = work as (transaction?: unknown) => Result | Promise<Result>;
-    if (options.mode !== 'database')
-      return outer?.takesNested ? outer.join(run) : scopeFor(this.runtime, options).run(run, []);
-    if (outer?.takesNested) return outer.join(() => run(outer.databaseTransactionFor(this.runtime)));
-    return databaseOf(this.runtime, 'client.transaction').transact(run);
+    const isInDatabase = options.mode === 'database';
+    if (outer?.takesNested)
+      return outer.join(isInDatabase ? () => run(outer.databaseTransactionFor(this.runtime)) : run);
+    // In the mode `database` each try has a scope of its own, and the last is the one that commits.
+    let scope: TransactionScope | undefined;
+    const runInScope = (...transaction: unknown[]): Result | Promise<Result> => {
+      scope = currentTransaction();
+      return run(...transaction);
+    };
+    const result = await (isInDatabase
+      ? databaseOf(this.runtime, 'client.transaction').transact(runInScope)
+      : scopeFor(this.runtime, options).run(runInScope, []));
+    scope?.onCommitted();
+    return result;
   }
 
   /** Runs `work` outside the current transaction: its emits go at once, and it may `send`. */

@@ -4,13 +4,16 @@ import { conditionOf, modifiedOutcome } from '../client/internal.js';
 import { brand } from '../codec/brand.js';
 import type { ErrorCondition } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
+import { tryReading } from '../codec/printable.js';
 import type { Job } from './consuming/job.js';
 import { ACCEPT, RELEASE, type Verdict } from './consuming/verdict.js';
+import { currentTransaction } from './transactions/current-transaction.js';
 
 /** What a context reaches its handler's run through. */
 export interface Handling {
   readonly signal: AbortSignal;
   readonly batch: readonly Job[] | undefined;
+  readonly handler?: { transactional: unknown };
   noteError(error: unknown): void;
   awaitTurn?(): Promise<boolean>;
   /** While the handler runs in the mode `database`. */
@@ -97,10 +100,16 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   /**
    * Has the broker remove the message. Throws MessageAlreadySettledError if it is settled already or the handler has
    * timed out, and TransactionError in a transactional handler. Rejects with DeliveryLostError if the broker will
-   * deliver it again. The promise may be ignored: failures reach the hooks.
+   * deliver it again. The promise may be ignored: failures reach the hooks. Within a transaction it resolves at once,
+   * and takes effect after the commit.
    */
   accept(): Promise<void> {
-    return this.settle(ACCEPT);
+    const scope = currentTransaction();
+    const mustWait = scope?.hasEnded === false && !this.#handling.handler?.transactional;
+    if (!mustWait || (this.#batch ?? [this.#job]).every((job) => job.isDecided)) return this.settle(ACCEPT);
+    // By then it may have been settled in another way, which is no failure of the commit.
+    scope.putOff(() => void tryReading(() => this.settle(ACCEPT)));
+    return Promise.resolve();
   }
 
   /** Dead-letters the message, as the option `deadLetter` says. Fails as `accept` does. */

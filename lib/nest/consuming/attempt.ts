@@ -2,6 +2,8 @@ import { RequestContextHost } from '@nestjs/microservices/context/request-contex
 import { cleanContext, inCleanContext } from '../../timing/async-context.js';
 import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { turns } from '../../timing/turns.js';
+import { currentTransaction } from '../transactions/current-transaction.js';
+import type { TransactionScope } from '../transactions/transaction-scope.js';
 import { isAnsweredBy } from './answering.js';
 import { conclude } from './conclusion.js';
 import type { HandlingLink } from './consumer-link.js';
@@ -92,8 +94,13 @@ export class Attempt {
       const data = await this.payloadFor(invocation);
       if (this.invocations.length > 1)
         this.host ??= RequestContextHost.create(this.route.pattern, data, invocation.context);
-      const call = (): Promise<void> => new Promise((onEnded) => invocation.start(data, this.host, { onEnded }));
+      let scope: TransactionScope | undefined;
+      const call = (): Promise<void> => {
+        if (invocation.handler.transactional) scope = currentTransaction();
+        return new Promise((onEnded) => invocation.start(data, this.host, { onEnded }));
+      };
       await this.route.wrap(invocation, call);
+      if (!invocation.failed) scope?.onCommitted();
     } catch (error) {
       invocation.failWith(error);
     }

@@ -42,6 +42,7 @@ export abstract class TransactionScope {
   private rollbackReason: { cause: unknown } | undefined = undefined;
   /** Nested transactions that are under way. */
   private readonly joined = new Set<Promise<void>>();
+  private afterCommit: (() => void)[] | undefined = undefined;
 
   constructor(protected readonly runtime: AmqpRuntime) {}
 
@@ -98,6 +99,16 @@ export abstract class TransactionScope {
     throw new TransactionError(
       "A transaction in the mode 'database' cannot be part of one in another mode, or of another connection. Give the outer one that mode, or use client.outsideTransaction()",
     );
+  }
+
+  /** Puts off what could not be rolled back. It never runs if there is no commit. */
+  putOff(action: () => void): void {
+    (this.afterCommit ??= []).push(action);
+  }
+
+  /** Called by whoever began it, once it is known to have committed. */
+  onCommitted(): void {
+    for (const action of this.afterCommit?.splice(0) ?? []) action();
   }
 
   /** Makes the commit fail. Returns false if it is too late for that. */
