@@ -23,6 +23,8 @@ if (inputs > 1) Error.stackTraceLimit = 0;
 
 const tally = { accepted: 0, refused: 0, 'slowest ms': 0 };
 for (let index = first; index < Math.min(first + inputs, size ?? Infinity); index++) {
+  // Node frees a decompressor that has failed only on the next tick.
+  if (index % 1000 === 0) await new Promise(setImmediate);
   Atomics.store(current, 0, index);
   const input = generate(new Dice(seed, index), index);
   const start = performance.now();
