@@ -67,8 +67,10 @@ export class ReceiverLink extends LinkEndpoint<ReceiverHandler> {
     const advance = deliveryCount === undefined ? 0 : serialDistance(this.deliveryCount, deliveryCount);
     // Some senders count a message before its transfer goes out, so only a drain may move the count without one.
     if (advance > 0 && (drain || this.isDraining)) {
+      const { credit } = this;
       this.useCredit(advance);
-      // The answer to a drain that was called off may have used up credit that was given since.
+      // The answer to a drain that was called off has used up credit that was given since, which is given again.
+      if (!this.isDraining && credit > 0) this.setCredit(credit);
       if (!this.isDraining) this.handler.onDrained?.();
     }
     if (echo) this.session.incoming.requestFlow(this);

@@ -4,6 +4,7 @@ import type { Delivery } from './delivery.js';
 export interface Waiter {
   /** Only the buffer writes it. */
   isInLine?: boolean;
+  owner?: object;
   resolve(delivery: Delivery): void;
   reject(error: unknown): void;
 }
@@ -48,6 +49,12 @@ export class ReceiveBuffer {
 
   stopWaiting(waiter: Waiter): void {
     this.waiters.remove(waiter);
+  }
+
+  takeWaitersOf(owner: object): Waiter[] {
+    const all = this.waiters.takeAll();
+    for (const waiter of all) if (waiter.owner !== owner) this.waiters.push(waiter);
+    return all.filter((waiter) => waiter.owner === owner);
   }
 
   listen(listener: (delivery: Delivery) => void): void {

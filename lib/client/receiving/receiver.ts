@@ -122,12 +122,13 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /** Goes on through outages, ends when the receiver is closed, and throws when it fails. Leaving the loop keeps it open. */
   [Symbol.asyncIterator](): AsyncIterator<Delivery, undefined> {
-    return {
+    const iterator: AsyncIterator<Delivery, undefined> = {
       next: () => {
         const value = this.buffer.take();
         if (value) return Promise.resolve({ done: false, value });
         return new Promise((resolve, reject) => {
           const waiter: Waiter = {
+            owner: iterator,
             resolve: (delivery) => resolve({ done: false, value: delivery }),
             reject: (error: Error) =>
               error instanceof ClosedError ? resolve({ done: true, value: undefined }) : reject(error),
@@ -136,7 +137,13 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
           else this.buffer.wait(waiter);
         });
       },
+      // A stream that is destroyed leaves while it waits. Its wait would take a delivery that nobody settles.
+      return: () => {
+        for (const waiter of this.buffer.takeWaitersOf(iterator)) waiter.reject(new ClosedError('The loop was left'));
+        return Promise.resolve({ done: true, value: undefined });
+      },
     };
+    return iterator;
   }
 
   /**
@@ -282,7 +289,6 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     link.handler.onDrained = () => {
       this.drained?.resolve();
       this.drained = undefined;
-      this.window.add(0);
     };
     this.window.attach(link, this.sourcePlan!.minimumPrefetch);
   }

@@ -302,3 +302,25 @@ test('a pause during a drain holds back later manual credit', async () => {
   receiver.resume();
   expect(receiver.credit).toBe(3);
 });
+
+test.each([0, 3])('prefetch %i: the late answer to a drain takes no credit that was given since', async (prefetch) => {
+  const { script, link, receiver } = await scriptedReceiver({ prefetch });
+  if (prefetch === 0) receiver.addCredit(3);
+  expect(await failureOf(receiver.drain({ timeout: 1 }))).toBeInstanceOf(TimeoutError);
+  if (prefetch === 0) receiver.addCredit(3);
+  else receiver.resume();
+  script.grant(link, 0, 1, true);
+  let flow = await script.expect('flow');
+  while (flow.deliveryCount !== 1) flow = await script.expect('flow');
+  expect([flow.linkCredit, receiver.credit]).toEqual([3, 3]);
+});
+
+test('an iterator that is left while it waits takes no message, and other waits go on', async () => {
+  const { script, link, receiver } = await scriptedReceiver();
+  const iterator = receiver[Symbol.asyncIterator]();
+  const left = iterator.next();
+  const other = receiver.receive();
+  await iterator.return!();
+  script.transfer(link, json(1));
+  expect([(await left).done, dataOf((await other)!.message)]).toEqual([true, 1]);
+});
