@@ -127,8 +127,11 @@ export class SendBuffer implements SendOwner {
     const cause = this.outage;
     let state = `there is no link to the broker${cause ? ` (${cause.message})` : ''}`;
     if (this.link) state = 'the broker gives no credit. It may be short of memory or disk, or the queue may be full';
+    if (this.streaming?.link) state = 'a streamed message ahead of it has not ended';
     state = this.owner.blockage ?? state;
     if (send.isInFlight) state = 'the broker has not answered, and may still take it';
+    if (send === this.streaming && this.streaming.link)
+      state = this.owner.blockage ?? 'its source or the broker has paused';
     this.finish(
       send,
       new TimeoutError(`A message ${this.owner.label} was not confirmed within ${timeout} ms: ${state}`, { cause }),

@@ -21,7 +21,7 @@ import { PendingSend, type SendObserver, type SendOptions } from './pending-send
 import { SendBuffer } from './send-buffer.js';
 import type { ScheduledMessage, SendingDialect } from './sending-dialect.js';
 import { fixMessage, fixOptions, sectionsToCheck } from './snapshot.js';
-import { destroySource, StreamedSend, type BodySource } from './streamed-send.js';
+import { destroyable, destroySource, StreamedSend, type BodySource } from './streamed-send.js';
 
 /** A property of Service Bus's attach. On its premium tier a batch must be far smaller than a message may be. */
 const MAX_BATCH_SIZE = 'com.microsoft:max-message-batch-size';
@@ -136,6 +136,7 @@ export class Sender extends Link<SenderLink> {
     return new Promise((resolve, reject) => {
       let send: StreamedSend | undefined;
       try {
+        body = destroyable(body);
         refuseDelay(options);
         send = this.createStreamedSend(head(), body, { resolve, reject }, fixOptions(options));
         this.enqueue(send);

@@ -1,3 +1,4 @@
+import { ReadableStream } from 'node:stream/web';
 import { types } from 'node:util';
 import { EncodeError } from '../../codec/errors.js';
 import { dataSectionPrefix } from '../../codec/message-writer.js';
@@ -26,6 +27,16 @@ export interface StreamHooks {
 }
 
 type SourceStream = Partial<{ destroy(): void; on(event: 'error', listener: (error: unknown) => void): void }>;
+
+/** A web stream, such as the body of a `fetch`, has no `destroy`, and its iterator cannot cancel it during a read. */
+export function destroyable(body: BodySource): BodySource & SourceStream {
+  if (!(body instanceof ReadableStream)) return body;
+  const reader = (body as ReadableStream<Uint8Array | string>).getReader();
+  return {
+    [Symbol.asyncIterator]: () => ({ next: () => reader.read() as Promise<IteratorResult<Uint8Array | string>> }),
+    destroy: () => void reader.cancel().catch(ignore),
+  };
+}
 
 /** Stops a source that is a stream. Nothing that it does about that reaches the sender. */
 export function destroySource(body: BodySource): void {
@@ -119,7 +130,7 @@ export class StreamedSend extends PendingSend {
       if (bytes.length > 0) await write(Buffer.concat([dataSectionPrefix(bytes.length), bytes]), true);
       if (this.isDone) return;
     }
-    if (whole && this.isDone) return;
+    if (this.isDone) return;
     // A message needs a body section, even an empty one.
     const rest = size === this.size ? [dataSectionPrefix(whole?.length ?? 0), ...(whole ? [whole] : [])] : [];
     await write(Buffer.concat([...rest, this.hooks.footer()]), false);
