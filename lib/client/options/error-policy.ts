@@ -107,7 +107,10 @@ export class RetrySchedule {
     const isStartup = !this.hasSucceeded && this.scope !== 'message';
     const timeLeft = this.failingSince + (isStartup ? policy.startupTimeout : policy.recoveryTimeout) - time;
     if (!retry || this.failures > policy.maxRetries || timeLeft <= 0) return undefined;
-    return Math.min(delay ?? backoff(Math.max(1, this.steps), policy.delay, policy.maxDelay), Math.ceil(timeLeft));
+    // A wait of NaN would never end.
+    const hasDelay = !Number.isNaN(Number(delay ?? NaN));
+    const wait = hasDelay ? delay! : backoff(Math.max(1, this.steps), policy.delay, policy.maxDelay);
+    return Math.min(wait, Math.ceil(timeLeft));
   }
 
   private ask(error: AmqpError): ErrorAction | undefined {
