@@ -96,6 +96,9 @@ export const endedEarly = (): TransactionError =>
     'The database transaction ended before its work did. Do not commit or roll back in it, and do not catch a deadlock',
   );
 
+export const ranTooLate = (): TransactionError =>
+  new TransactionError('A statement was run after its database transaction had ended. Await it sooner');
+
 export const failedUnawaited = (options?: ErrorOptions): TransactionError =>
   new TransactionRolledBackError('A statement that nobody awaited has failed, so nothing was committed', options);
 

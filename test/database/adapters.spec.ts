@@ -2,7 +2,9 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { promisify } from 'node:util';
 import { describe, expect, test } from '@jest/globals';
 import { ConfigurationError, TransactionError } from '../../lib/client/index.js';
+import { hold } from '../../lib/database/adapters/lease.js';
 import * as adapters from '../../lib/database/index.js';
+import { later } from '../support/cleanup.js';
 import { eventually, startDatabase, TARGETS } from '../support/databases.js';
 import { deferred, failureOf, range } from '../support/events.js';
 import { openStore, outputs, rowId } from '../support/message-store.js';
@@ -109,6 +111,39 @@ describe.each(TARGETS)('$name', (target) => {
     expect(await failureOf(handle('1', () => Promise.reject(error)))).toBe(error);
   });
 
+  if (target.library === 'pglite') {
+    test("work that calls its transaction's rollback() has not lost its connection", async () => {
+      const { db, handle, book } = await start();
+      const work = async (tx: any) => void (await book(tx, 'a'), await tx.rollback(), await book(tx, 'b'));
+      expect((await failureOf(handle('1', work))).message).toContain('Do not commit or roll back');
+      expect([await db.booked(), await db.count()]).toEqual([[], 0]);
+    });
+  }
+
+  if (target.library === 'kysely') {
+    test.each(['latest', 'early'])('with the %s release, work that is given up writes nothing more', async (name) => {
+      const { Kysely, MysqlDialect, PostgresDialect, CamelCasePlugin } = (
+        (await import('./libraries/libraries.mjs')).KYSELY_RELEASES as any
+      )[name];
+      const db = await startDatabase(target);
+      const { pool } = await db.connect();
+      const dialect = new (target.family === 'postgres' ? PostgresDialect : MysqlDialect)({ pool });
+      const kysely = new Kysely({ dialect, plugins: [new CamelCasePlugin()] });
+      later(() => kysely.destroy());
+      const { commit } = await openStore(adapters.kyselyDatabase(kysely, { pool, table: db.table, migrate: true }));
+      const [stop, ended] = [new AbortController(), deferred<PromiseSettledResult<unknown>[]>()];
+      const work = async (tx: any) => {
+        const book = (on: any) => on.insertInto(db.bookings).values({ name: 'a' }).execute();
+        expect(tx.selectFrom('someTable').selectAll().compile().sql).toContain('some_table');
+        const queued = [book(tx), book(tx), book(tx.withoutPlugins())];
+        stop.abort(new Error('too long'));
+        ended.resolve(await Promise.allSettled([...queued, queued[0].then(() => book(tx))]));
+      };
+      expect((await failureOf(commit('1', work, { signal: stop.signal }))).message).toBe('too long');
+      expect([(await ended.promise).at(-1)!.status, await db.booked()]).toEqual(['rejected', []]);
+    });
+  }
+
   if (target.library === 'typeOrm') {
     test.each(['fails', 'ends'])('work that %s while a nested transaction is open commits nothing', async (how) => {
       const { db, handle, book } = await start({ poolSize: 1 });
@@ -182,6 +217,24 @@ describe.each(TARGETS)('$name', (target) => {
 
   if (target.family !== 'postgres') return;
 
+  if (['pg', 'typeOrm', 'drizzle'].includes(target.library)) {
+    test('a transaction that is given up while it waits for a lock leaves no session on the server', async () => {
+      const { db, commit, run } = await start();
+      const [locked, unlock, stop] = [deferred(), deferred(), new AbortController()];
+      const lock = (tx: unknown) => run(tx, `LOCK TABLE ${db.bookings}`);
+      const waiters = () =>
+        db.rows(`SELECT 1 FROM pg_locks WHERE relation = '${db.bookings}'::regclass AND NOT granted`);
+      const holder = commit('1', (tx) => lock(tx).then(() => (locked.resolve(), unlock.promise)));
+      await locked.promise;
+      const waiter = failureOf(commit('2', lock, { signal: stop.signal }));
+      await eventually(async () => (await waiters()).length === 1);
+      stop.abort(new Error('too long'));
+      expect((await waiter).message).toBe('too long');
+      await eventually(async () => (await waiters()).length === 0).finally(unlock.resolve);
+      await holder;
+    });
+  }
+
   if (!['kysely', 'prisma'].includes(target.library)) {
     test("a statement that fails after the transport's last one does not pass for a success", async () => {
       const { db, store, book, run } = await start();
@@ -235,6 +288,23 @@ describe.each(TARGETS)('$name', (target) => {
     expect(error).not.toBeInstanceOf(adapters.DatabaseError);
     expect(await db.count()).toBe(0);
   });
+});
+
+test.each([
+  ['steps', ['cancel', 'destroy']],
+  ['commit', ['destroy']],
+])('a transaction that is given up during its %s ends with %j', async (during, expected) => {
+  const [calls, stop] = [[] as string[], new AbortController()];
+  const note = (name: string) => async () => void calls.push(name);
+  const holding = {
+    rollBack: note('rollBack'),
+    cancel: note('cancel'),
+    release: note('release'),
+    destroy: note('destroy'),
+  };
+  const phase = (name: string) => async () => void (name === during && stop.abort());
+  await hold(holding, stop.signal, phase('steps'), phase('commit'));
+  expect(calls).toEqual(expected);
 });
 
 test.each(['pg', 'mysql2', 'pglite', 'typeOrm', 'kysely', 'drizzle', 'prisma', 'define'])(

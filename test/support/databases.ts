@@ -78,6 +78,7 @@ export async function startDatabase(target: Target) {
     return {
       database: make(opened.source, { table, migrate: true, ...opened.options, ...options }) as adapters.AmqpDatabase,
       source: opened.source,
+      pool: opened.options?.pool,
       isOwn: opened.isOwn as (tx: unknown) => boolean,
       run: opened.run as (tx: unknown, text: string) => Promise<unknown>,
       book: (tx: unknown, name: unknown): Promise<unknown> =>

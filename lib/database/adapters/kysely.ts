@@ -5,6 +5,7 @@ import {
   type DatabaseOptions,
   type IsolationLevel,
 } from '../adapter.js';
+import { ranTooLate } from '../errors.js';
 import { mysql2PoolSize, type Mysql2Pool } from './mysql2.js';
 import { surviveLostConnections, type PgPool } from './pg.js';
 
@@ -37,7 +38,15 @@ export function kyselyDatabase(
     {
       transaction(work, { isolation }) {
         const builder = kysely.transaction();
-        return (isolation ? builder.setIsolationLevel(isolation) : builder).execute(work);
+        let hasEnded = false;
+        return (isolation ? builder.setIsolationLevel(isolation) : builder)
+          .execute((transaction) =>
+            work(guarded(transaction, () => hasEnded)).catch((error: unknown) => {
+              hasEnded = true;
+              throw error;
+            }),
+          )
+          .finally(() => (hasEnded = true));
       },
       async query(transaction, sql, parameters) {
         // What CompiledQuery.raw makes, without importing it.
@@ -50,4 +59,29 @@ export function kyselyDatabase(
     },
     options,
   );
+}
+
+interface ConnectionProvider {
+  provideConnection(use: (connection: unknown) => Promise<unknown>): Promise<unknown>;
+}
+
+interface Executing {
+  getExecutor(): ConnectionProvider & { withConnectionProvider(provider: ConnectionProvider): unknown };
+  withoutPlugins(): KyselyTransaction;
+}
+
+/**
+ * The same transaction, which refuses each statement whose turn comes after its end. Kysely 0.28.2 runs them, so what a
+ * handler writes after its timeout would commit by itself, and again with the next attempt.
+ */
+function guarded(transaction: KyselyTransaction, hasEnded: () => boolean): KyselyTransaction {
+  const original = transaction as KyselyTransaction & Executing;
+  const executor = original.getExecutor();
+  const guard = executor.withConnectionProvider({
+    provideConnection: (use) =>
+      executor.provideConnection((connection) => (hasEnded() ? Promise.reject(ranTooLate()) : use(connection))),
+  });
+  // Kysely has no other way to copy a transaction with another executor. The copy keeps its plugins.
+  Reflect.set(executor, 'withoutPlugins', () => guard);
+  return original.withoutPlugins();
 }

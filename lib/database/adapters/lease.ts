@@ -1,8 +1,7 @@
-import { TransactionError } from '../../client/index.js';
 import { AsyncContext } from '../../timing/async-context.js';
 import { onMicrotask } from '../../timing/clock.js';
 import { deferred, ignore } from '../../timing/waiting.js';
-import { failedUnawaited, hasRolledBack, isConflict } from '../errors.js';
+import { failedUnawaited, hasRolledBack, isConflict, ranTooLate } from '../errors.js';
 
 const STATEMENT_METHODS = new Set<PropertyKey>([
   ...['query', 'execute', 'prepare', 'exec', 'sql'],
@@ -95,7 +94,7 @@ export async function lendAndWatch<Connection extends object, Result>(
 }
 
 function refuse(args: unknown[], hasPromises: boolean): Promise<never> | undefined {
-  const error = new TransactionError('A statement was run after its database transaction had ended. Await it sooner');
+  const error = ranTooLate();
   const callback = args.at(-1);
   if (typeof callback === 'function') return void onMicrotask(() => void Reflect.apply(callback, undefined, [error]));
   // For a cursor or a stream a driver gives no promise, so nobody would handle the rejection of one.
@@ -108,26 +107,36 @@ export interface Holding {
   rollBack(): Promise<unknown>;
   /** Makes the connection as the pool gave it. */
   reset?(): Promise<unknown>;
+  /** Ends a running statement on a server that would go on with it after `destroy`. */
+  cancel?(): void;
   release(): void;
   destroy(): void;
 }
 
-/** Runs a transaction's steps, and rolls back if they fail. Only a connection that is known to be clean is used again. */
+/** Runs a transaction's steps and its commit, and rolls back if they fail. Only a connection that is known to be clean is used again. */
 export async function hold<Result>(
   holding: Holding,
   signal: AbortSignal,
   steps: () => Promise<Result>,
+  commit: (result: Result) => Promise<unknown>,
 ): Promise<Result> {
   if (signal.aborted) holding.release();
   signal.throwIfAborted();
   let isDestroyed = false;
+  let isCommitting = false;
   const destroy = (): void => {
-    if (!isDestroyed) holding.destroy();
+    if (isDestroyed) return;
     isDestroyed = true;
+    // A commit that is cancelled while it waits for a standby takes effect without it, and would pass for a safe one.
+    if (!isCommitting) holding.cancel?.();
+    holding.destroy();
   };
   signal.addEventListener('abort', destroy);
   try {
-    return await steps();
+    const result = await steps();
+    isCommitting = true;
+    await commit(result);
+    return result;
   } catch (error) {
     if (!isDestroyed) await holding.rollBack().catch(destroy);
     throw error;

@@ -46,14 +46,13 @@ export function mysql2Adapter(anyPool: Mysql2Pool): DatabaseAdapter<Mysql2Connec
         release: () => connection.release(),
         destroy: () => connection.destroy(),
       };
-      return hold(holding, signal, async () => {
+      const steps = async (): ReturnType<typeof work> => {
         if (isolation) await run(`SET TRANSACTION ISOLATION LEVEL ${isolation}`);
         // A deadlock ends the transaction. After BEGIN, each statement of work that caught it would commit by itself.
         await run('SET autocommit = 0');
-        const result = await lendAndWatch(connection, work);
-        await run('COMMIT');
-        return result;
-      });
+        return lendAndWatch(connection, work);
+      };
+      return hold(holding, signal, steps, () => run('COMMIT'));
     },
     query: async (connection, sql, values) =>
       (await connection.query({ sql, values, rowsAsArray: false, nestTables: false }))[0],

@@ -12,6 +12,7 @@ import {
 import { failedUnawaited } from '../errors.js';
 import type { Pipeline } from '../pipeline.js';
 import { hold, lend, type Holding } from './lease.js';
+import { cancelPgStatement } from './pg-cancel.js';
 import { PgStatements } from './pg-statements.js';
 
 /** What is used of a `PoolClient` of pg. */
@@ -51,6 +52,7 @@ export function surviveLostConnections(pool: PgPool): void {
 
 const holdingOf = (client: PgClient): Holding => ({
   rollBack: () => client.query('ROLLBACK'),
+  cancel: () => cancelPgStatement(client),
   release: () => client.release(),
   destroy: () => client.release(true),
 });
@@ -68,12 +70,12 @@ export function pgAdapter(pool: PgPool): DatabaseAdapter<PgClient> {
   return {
     async transaction(work, { isolation, signal }) {
       const client = await pool.connect();
-      return hold(holdingOf(client), signal, async () => {
-        await client.query(beginAt(isolation));
-        const result = await lend(client, work);
-        requireCommitted(await client.query('COMMIT'));
-        return result;
-      });
+      return hold(
+        holdingOf(client),
+        signal,
+        () => client.query(beginAt(isolation)).then(() => lend(client, work)),
+        () => client.query('COMMIT').then(requireCommitted),
+      );
     },
     query: async (client, sql, parameters) => (await client.query(sql, parameters)).rows,
     source: pool,
@@ -84,12 +86,12 @@ export function pgAdapter(pool: PgPool): DatabaseAdapter<PgClient> {
 function pgPipeline(pool: PgPool, statements: PgStatements): Pipeline {
   return async (work, { isolation, signal }) => {
     const client = await pool.connect();
-    await hold(holdingOf(client), signal, async () => {
-      const last = await lend(client, (lent) =>
-        work(lent, (first) => statements.begin(client, beginAt(isolation), first)),
-      );
-      requireCommitted(await statements.commit(client, last));
-    });
+    await hold(
+      holdingOf(client),
+      signal,
+      () => lend(client, (lent) => work(lent, (first) => statements.begin(client, beginAt(isolation), first))),
+      (last) => statements.commit(client, last).then(requireCommitted),
+    );
   };
 }
 

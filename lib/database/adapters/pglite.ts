@@ -17,10 +17,18 @@ export function pgliteDatabase(pglite: PgliteInstance, options?: DatabaseOptions
   // It has one connection, so its transactions are serial at any isolation level.
   return defineDatabase<PgliteTransaction>(
     {
-      transaction: (work) => pglite.transaction((transaction) => lendAndWatch(transaction, work)),
+      transaction: (work) => pglite.transaction((transaction) => lendAndWatch(stayingOpen(transaction), work)),
       query: async (transaction, sql, parameters) => (await transaction.query(sql, parameters)).rows,
       poolSize: () => 1,
     },
     options,
   );
+}
+
+/** After PGlite's own `rollback`, every statement fails, which would pass for a lost connection and spend no attempt. */
+function stayingOpen(transaction: PgliteTransaction): PgliteTransaction {
+  const rollback = async (): Promise<void> => {
+    await Promise.all([transaction.query('ROLLBACK'), transaction.query('BEGIN')]);
+  };
+  return Object.create(transaction, { rollback: { value: rollback, writable: true } }) as PgliteTransaction;
 }

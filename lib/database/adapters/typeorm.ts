@@ -9,6 +9,7 @@ import {
 } from '../adapter.js';
 import { hold, lendAndWatch } from './lease.js';
 import { mysql2PoolSize } from './mysql2.js';
+import { cancelPgStatement } from './pg-cancel.js';
 
 /** What is used of an `EntityManager` of TypeORM. */
 export interface TypeOrmManager {
@@ -51,15 +52,16 @@ export function typeOrmDatabase(dataSource: TypeOrmDataSource, options?: Databas
           release();
         };
         const rollBack = (): Promise<void> => endWhole(runner, () => runner.rollbackTransaction());
-        return hold({ rollBack, release, destroy }, signal, async () => {
+        const commit = (): Promise<void> => endWhole(runner, () => runner.commitTransaction());
+        const steps = async (): ReturnType<typeof work> => {
           await runner.startTransaction(isolation?.toUpperCase() as Uppercase<IsolationLevel> | undefined);
           const { manager } = runner;
           const result = await lendAndWatch(runner, (lent) => work(dataSource.createEntityManager(lent as never)));
           // Making a manager has replaced the runner's own, which subscribers to the commit are given.
           Object.assign(runner, { manager });
-          await endWhole(runner, () => runner.commitTransaction());
           return result;
-        });
+        };
+        return hold({ rollBack, cancel: () => cancelPgStatement(connection), release, destroy }, signal, steps, commit);
       },
       source: dataSource,
       query: (manager, sql, parameters) => manager.query(sql, parameters),

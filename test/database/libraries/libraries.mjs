@@ -8,6 +8,8 @@ import { drizzle as drizzleOnMysql } from 'drizzle-orm/mysql2';
 import { drizzle as drizzleOnPg } from 'drizzle-orm/node-postgres';
 import { PgTransaction } from 'drizzle-orm/pg-core';
 import { CamelCasePlugin, Kysely, sql as kyselySql, MysqlDialect, PostgresDialect, Transaction } from 'kysely';
+import * as latest from 'kysely';
+import * as early from 'kysely-early';
 import { DataSource, EntityManager } from 'typeorm';
 import mysqlPrisma from './dist/mysql/index.js';
 import postgresPrisma from './dist/postgresql/index.js';
@@ -16,6 +18,9 @@ import { mysql2, pg } from './drivers.mjs';
 const pgPool = (url, max) => new pg.Pool({ connectionString: url, max });
 const mysqlPool = (uri, connectionLimit) => mysql2.createPool({ uri, connectionLimit });
 const isPostgres = (url) => url.startsWith('postgres');
+
+/** The early one runs statements after their transaction has ended. */
+export const KYSELY_RELEASES = { latest, early };
 
 /** Each gives `source` for its adapter, `isOwn` to recognize its transaction object, and `run` for SQL on that. */
 export const LIBRARIES = {
