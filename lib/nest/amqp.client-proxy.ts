@@ -199,14 +199,20 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     // In the mode `database` each try has a scope of its own, and the last is the one that commits.
     let scope: TransactionScope | undefined;
     const runInScope = (...transaction: unknown[]): Result | Promise<Result> => {
+      scope?.onOver(false);
       scope = currentTransaction();
       return run(...transaction);
     };
-    const result = await (isInDatabase
-      ? databaseOf(this.runtime, 'client.transaction').transact(runInScope)
-      : scopeFor(this.runtime, options).run(runInScope, []));
-    scope?.onCommitted();
-    return result;
+    try {
+      const result = await (isInDatabase
+        ? databaseOf(this.runtime, 'client.transaction').transact(runInScope)
+        : scopeFor(this.runtime, options).run(runInScope, []));
+      scope?.onOver(true);
+      return result;
+    } catch (error) {
+      scope?.onOver(false);
+      throw error;
+    }
   }
 
   /** Runs `work` outside the current transaction: its emits go at once, and it may `send`. */

@@ -4,13 +4,15 @@ import { conditionOf, modifiedOutcome } from '../client/internal.js';
 import { brand } from '../codec/brand.js';
 import type { ErrorCondition } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
-import { tryReading } from '../codec/printable.js';
+import { acceptAfterCommit } from './consuming/accept-after-commit.js';
+import type { ConsumerLink } from './consuming/consumer-link.js';
 import type { Job } from './consuming/job.js';
 import { ACCEPT, RELEASE, type Verdict } from './consuming/verdict.js';
 import { currentTransaction } from './transactions/current-transaction.js';
 
 /** What a context reaches its handler's run through. */
 export interface Handling {
+  readonly link: ConsumerLink;
   readonly signal: AbortSignal;
   readonly batch: readonly Job[] | undefined;
   readonly handler?: { transactional: unknown };
@@ -105,10 +107,9 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
    */
   accept(): Promise<void> {
     const scope = currentTransaction();
-    const mustWait = scope?.hasEnded === false && !this.#handling.handler?.transactional;
+    const mustWait = scope && scope.outcome !== 'committed' && !this.#handling.handler?.transactional;
     if (!mustWait || (this.#batch ?? [this.#job]).every((job) => job.isDecided)) return this.settle(ACCEPT);
-    // By then it may have been settled in another way, which is no failure of the commit.
-    scope.putOff(() => void tryReading(() => this.settle(ACCEPT)));
+    acceptAfterCommit(scope, this.#handling.link, this.#job, () => this.settle(ACCEPT));
     return Promise.resolve();
   }
 

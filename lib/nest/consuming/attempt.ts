@@ -90,20 +90,20 @@ export class Attempt {
   }
 
   private async invoke(invocation: Invocation): Promise<void> {
+    let scope: TransactionScope | undefined;
     try {
       const data = await this.payloadFor(invocation);
       if (this.invocations.length > 1)
         this.host ??= RequestContextHost.create(this.route.pattern, data, invocation.context);
-      let scope: TransactionScope | undefined;
       const call = (): Promise<void> => {
         if (invocation.handler.transactional) scope = currentTransaction();
         return new Promise((onEnded) => invocation.start(data, this.host, { onEnded }));
       };
       await this.route.wrap(invocation, call);
-      if (!invocation.failed) scope?.onCommitted();
     } catch (error) {
       invocation.failWith(error);
     }
+    scope?.onOver(!invocation.failed);
   }
 
   /** Each handler gets a payload of its own, since an earlier attempt or a sibling may have changed theirs. */

@@ -135,7 +135,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
 
   private onDelivery(delivery: Delivery): void {
     const job = this.jobs.open(delivery, destinationOf(this.address), this.counts);
-    if (this.subscriber.closed) return void job.park();
+    if (this.subscriber.closed) return this.putAside(job);
     this.adaptivePrefetch?.setStarved(false);
     this.adaptivePrefetch?.onArrival(delivery.size);
     this.arrived.push(job);
@@ -154,7 +154,11 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     job.park();
     const settle = (jobs: readonly Job[], verdict: Verdict): Promise<void> => this.settle(jobs, verdict);
     this.subscriber.next(
-      new AmqpDelivery(job, { signal: this.lifetime.signal, batch: undefined, noteError: ignore, settle }, data),
+      new AmqpDelivery(
+        job,
+        { link: this, signal: this.lifetime.signal, batch: undefined, noteError: ignore, settle },
+        data,
+      ),
     );
   }
 
@@ -174,9 +178,17 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     ended.abort(reason);
   }
 
+  /** For a message that the subscriber will not get. The transaction that keeps the link open may be waiting for it. */
+  private putAside(job: Job): void {
+    if (this.isStopping && this.jobs.awaitsCommit && !this.receiver.sourcePlan?.isLog) this.settler.giveBack(job);
+    else job.park();
+  }
+
   private async close(): Promise<void> {
     this.isStopping = true;
     for (const job of this.jobs.all) job.cutWaitShort();
+    const unseen = this.jobs.all.filter((job) => job.state === 'parked' && !job.essentials);
+    for (const job of unseen.sort((a, b) => a.delivery.compareArrival(b.delivery))) this.putAside(job);
     await finishesWithin(this.jobs.whenIdle(), { timeout: this.runtime.options.shutdownTimeout });
     await this.receiver.close();
     this.onLinkLost(new ClosedError(`The subscription to ${describeAddress(this.address)} has ended`));

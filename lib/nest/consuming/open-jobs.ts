@@ -8,6 +8,7 @@ export class OpenJobs implements JobOwner {
   private readonly roster = new Roster<Job>();
   /** Jobs that are not parked, and attempts and replies that are under way, which can outlast their jobs. */
   private busy = 0;
+  private commitWaits = 0;
   private idle: Deferred<void> | undefined = undefined;
 
   constructor(private readonly listener?: JobOwner) {}
@@ -49,6 +50,21 @@ export class OpenJobs implements JobOwner {
     if (--this.busy > 0 || !this.idle) return;
     this.idle.resolve();
     this.idle = undefined;
+  }
+
+  /** Whether an accept waits for a transaction. */
+  get awaitsCommit(): boolean {
+    return this.commitWaits > 0;
+  }
+
+  beginCommitWait(): void {
+    this.commitWaits++;
+    this.beginWork();
+  }
+
+  endCommitWait(): void {
+    this.commitWaits--;
+    this.endWork();
   }
 
   whenIdle(): Promise<void> {

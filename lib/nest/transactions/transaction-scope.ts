@@ -37,12 +37,14 @@ const LINGER_AFTER_FAILURE = 1000;
 
 /** The emits of one transactional run. A subclass for each mode says how they are sent and committed. */
 export abstract class TransactionScope {
+  /** Known some time after its work has ended. A commit in doubt counts as failed. */
+  outcome: 'committed' | 'failed' | undefined = undefined;
   private isOpen = true;
   private submitted = 0;
   private rollbackReason: { cause: unknown } | undefined = undefined;
   /** Nested transactions that are under way. */
   private readonly joined = new Set<Promise<void>>();
-  private afterCommit: (() => void)[] | undefined = undefined;
+  private putOff: (() => void)[] | undefined = undefined;
 
   constructor(protected readonly runtime: AmqpRuntime) {}
 
@@ -101,14 +103,15 @@ export abstract class TransactionScope {
     );
   }
 
-  /** Puts off what could not be rolled back. It never runs if there is no commit. */
-  putOff(action: () => void): void {
-    (this.afterCommit ??= []).push(action);
+  /** Puts off what could not be rolled back, until the `outcome` is known. */
+  whenOver(action: () => void): void {
+    (this.putOff ??= []).push(action);
   }
 
-  /** Called by whoever began it, once it is known to have committed. */
-  onCommitted(): void {
-    for (const action of this.afterCommit?.splice(0) ?? []) action();
+  /** Called by whoever began it, since in the mode `database` the commit follows `run`. */
+  onOver(isCommitted: boolean): void {
+    this.outcome = isCommitted ? 'committed' : 'failed';
+    for (const action of this.putOff?.splice(0) ?? []) action();
   }
 
   /** Makes the commit fail. Returns false if it is too late for that. */

@@ -1,8 +1,9 @@
 import { expect, test } from '@jest/globals';
+import { firstValueFrom } from 'rxjs';
 import { AmqpTransactional, ManualSettlement, MessageRejected, TransactionError } from '../../../lib/index.js';
-import { onEvent, startApp } from '../../support/app.js';
+import { onEvent, startApp, startClient } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
-import { Log } from '../../support/events.js';
+import { deferred, failureOf, Log, turn } from '../../support/events.js';
 
 test.each(['broker', 'deferred'] as const)('an accept within a %s transaction waits for its commit', async (mode) => {
   const [broker, ends] = [await startBroker(), new Log()];
@@ -37,4 +38,54 @@ test("so does one of an observed message within a handler's transaction", async 
   while (server.stats().p.accepted === 0) await put(broker.url, 'a round trip', json(1));
   expect(() => taken.accept()).toThrow('settled twice');
   await expect(kept.accept()).resolves.toBeUndefined();
+});
+
+test.each(['broker', 'deferred'] as const)('an ended subscription waits for a %s commit', async (mode) => {
+  const broker = await startBroker();
+  const client = startClient(broker.url, { shutdownTimeout: 60_000 });
+  await put(broker.url, 'in', json(1), json(2), json(3));
+  const moveOne = async () => {
+    const delivery = await firstValueFrom(client.observe('in'));
+    client.emit('out', delivery.data);
+    await delivery.accept();
+  };
+  await client.transaction(() => moveOne().then(moveOne), { mode });
+  await client.transaction(moveOne, { mode });
+  await client.close();
+  expect(broker.messages('out').map(({ data }) => data)).toEqual([1, 2, 3]);
+  expect(broker.counts('in')).toMatchObject({ ready: 0, unsettled: 0 });
+});
+
+test('an ended subscription gives its message back after a rollback', async () => {
+  const broker = await startBroker();
+  const client = startClient(broker.url, { shutdownTimeout: 60_000 });
+  await put(broker.url, 'in', json(1));
+  const work = async () => {
+    await (await firstValueFrom(client.observe('in'))).accept();
+    await turn();
+    throw new Error('rolled back');
+  };
+  await expect(client.transaction(work)).rejects.toThrow('rolled back');
+  expect((await firstValueFrom(client.observe('in'))).data).toBe(1);
+});
+
+test('work that outlasts its transaction accepts only if that has committed', async () => {
+  const [broker, observed, errors, ended] = [await startBroker(), new Log(), new Log(), deferred<void>()];
+  const client = startClient(broker.url, { errorHooks: [{ onError: errors.add }] });
+  await put(broker.url, 'in', json('kept'), json('taken'));
+  client.observe('in').subscribe(observed.add);
+  const [kept, taken] = await observed.count(2);
+  const late: Promise<void>[] = [];
+  const acceptLate = (delivery) => void late.push(ended.promise.then(() => delivery.accept()));
+  const fail = () => {
+    acceptLate(kept);
+    throw new Error('rolled back');
+  };
+  await failureOf(client.transaction(fail));
+  await client.transaction(() => acceptLate(taken));
+  ended.resolve();
+  await Promise.all(late);
+  expect(() => taken.accept()).toThrow('settled twice');
+  await expect(kept.release()).resolves.toBeUndefined();
+  expect(await errors.count(1)).toMatchObject([{ error: expect.any(TransactionError), action: 'hold' }]);
 });
