@@ -15,13 +15,14 @@ import { ConfigurationError, UnsupportedError } from '../errors.js';
 import { asSender } from '../links/attachment.js';
 import { Link, type LinkOptions, type PlannedLink } from '../links/link.js';
 import { atOnce } from '../options/at-once.js';
+import { destroySource, takeSource, type BodySource } from './body-source.js';
 import { DelayedSends } from './delayed-sends.js';
 import type { MessageDefaults } from './message-defaults.js';
 import { PendingSend, type SendObserver, type SendOptions } from './pending-send.js';
 import { SendBuffer } from './send-buffer.js';
 import type { ScheduledMessage, SendingDialect } from './sending-dialect.js';
 import { fixMessage, fixOptions, sectionsToCheck } from './snapshot.js';
-import { destroyable, destroySource, StreamedSend, type BodySource } from './streamed-send.js';
+import { StreamedSend } from './streamed-send.js';
 
 /** A property of Service Bus's attach. On its premium tier a batch must be far smaller than a message may be. */
 const MAX_BATCH_SIZE = 'com.microsoft:max-message-batch-size';
@@ -136,7 +137,7 @@ export class Sender extends Link<SenderLink> {
     return new Promise((resolve, reject) => {
       let send: StreamedSend | undefined;
       try {
-        body = destroyable(body);
+        body = takeSource(body);
         refuseDelay(options);
         send = this.createStreamedSend(head(), body, { resolve, reject }, fixOptions(options));
         this.enqueue(send);

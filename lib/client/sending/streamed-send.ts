@@ -1,18 +1,14 @@
-import { ReadableStream } from 'node:stream/web';
 import { types } from 'node:util';
 import { EncodeError } from '../../codec/errors.js';
 import { dataSectionPrefix } from '../../codec/message-writer.js';
-import { tryReading } from '../../codec/printable.js';
 import type { OutgoingDelivery } from '../../engine/deliveries.js';
 import { sizeLimitOf } from '../../engine/link-endpoint.js';
 import type { SenderLink, TransferOptions } from '../../engine/sender-link.js';
 import { AsyncContext } from '../../timing/async-context.js';
-import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
+import { deferred, type Deferred } from '../../timing/waiting.js';
 import { MessageTooLargeError } from '../errors.js';
+import { destroySource, type BodySource, type SourceStream } from './body-source.js';
 import { PendingSend } from './pending-send.js';
-
-/** The body of a streamed message: a Readable, or any async iterable of bytes or text. */
-export type BodySource = AsyncIterable<Uint8Array | string>;
 
 export interface StreamHooks {
   body: BodySource;
@@ -24,26 +20,6 @@ export interface StreamHooks {
   /** The last frame is with the link. */
   onWritten(delivery: OutgoingDelivery): void;
   onError(error: unknown): void;
-}
-
-type SourceStream = Partial<{ destroy(): void; on(event: 'error', listener: (error: unknown) => void): void }>;
-
-/** A web stream, such as the body of a `fetch`, has no `destroy`, and its iterator cannot cancel it during a read. */
-export function destroyable(body: BodySource): BodySource & SourceStream {
-  if (!(body instanceof ReadableStream)) return body;
-  const reader = (body as ReadableStream<Uint8Array | string>).getReader();
-  return {
-    [Symbol.asyncIterator]: () => ({ next: () => reader.read() as Promise<IteratorResult<Uint8Array | string>> }),
-    destroy: () => void reader.cancel().catch(ignore),
-  };
-}
-
-/** Stops a source that is a stream. Nothing that it does about that reaches the sender. */
-export function destroySource(body: BodySource): void {
-  tryReading(() => {
-    (body as SourceStream).on?.('error', ignore);
-    (body as SourceStream).destroy?.();
-  });
 }
 
 function bytesOf(chunk: unknown): Uint8Array {
