@@ -3,7 +3,7 @@ import type { Message } from '../codec/message.js';
 import type { EngineCounters } from '../engine/engine.js';
 import type { Open } from '../frames/performatives.js';
 import { Deadlines, type Expiring } from '../timing/deadlines.js';
-import { budget, finishesWithin, ignore, type WaitOptions } from '../timing/waiting.js';
+import { budget, finishesWithin, ignore, timeoutOr, type WaitOptions } from '../timing/waiting.js';
 import { toNodeAddress, type Address, type NodeAddress } from './address.js';
 import { ConnectionKeeper } from './connecting/connection-keeper.js';
 import { resolveOptions, type ConnectionSettings, type ConnectOptions } from './connection-options.js';
@@ -174,7 +174,7 @@ export class Connection {
       return result;
     } catch (error) {
       if (transaction.state === 'active')
-        await transaction.rollback({ timeout: options.timeout ?? this.keeper.settings.operationTimeout });
+        await transaction.rollback({ timeout: timeoutOr(options.timeout, this.keeper.settings.operationTimeout) });
       throw error;
     }
   }
@@ -252,8 +252,8 @@ export class Connection {
     return sender;
   }
 
-  private async shutDown({ timeout = this.keeper.settings.shutdownTimeout, signal }: WaitOptions): Promise<void> {
-    const timeLeft = budget(timeout, signal);
+  private async shutDown({ timeout, signal }: WaitOptions): Promise<void> {
+    const timeLeft = budget(timeoutOr(timeout, this.keeper.settings.shutdownTimeout), signal);
     await finishesWithin(Promise.all([...this.openSenders].map((sender) => sender.whenIdle())), timeLeft());
     await this.keeper.stop(timeLeft());
     this.deadlines.stopIdleTimers();

@@ -9,6 +9,11 @@ export interface WaitOptions {
   signal?: AbortSignal;
 }
 
+/** The caller's timeout, or the default. NaN, as from a setting that is missing, would be no limit at all. */
+export function timeoutOr(timeout: number | undefined, fallback: number): number {
+  return Number.isNaN(timeout) ? fallback : (timeout ?? fallback);
+}
+
 export const ignore = (): void => {};
 
 export interface Deferred<Value> {

@@ -4,7 +4,7 @@ import { reasonOf } from '../../codec/printable.js';
 import type { Attach } from '../../frames/performatives.js';
 import { inCleanContext } from '../../timing/async-context.js';
 import { onMicrotask, repeatAfter } from '../../timing/clock.js';
-import { bounded, budget, deferred, finishesWithin, sleep, type WaitOptions } from '../../timing/waiting.js';
+import { bounded, budget, deferred, finishesWithin, sleep, timeoutOr, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { asAmqpError, ClosedError, waitingFor } from '../errors.js';
@@ -155,7 +155,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   }
 
   private async shutDown({ timeout, signal, error }: CloseLinkOptions, closed: boolean): Promise<void> {
-    const timeLeft = budget(timeout ?? this.keeper.settings.shutdownTimeout, signal);
+    const timeLeft = budget(timeoutOr(timeout, this.keeper.settings.shutdownTimeout), signal);
     await this.wrapUp(timeLeft());
     const reason = new ClosedError(`The link ${this.label} was closed`);
     this.stopping.abort(reason);

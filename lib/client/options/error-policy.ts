@@ -108,8 +108,8 @@ export class RetrySchedule {
     const timeLeft = this.failingSince + (isStartup ? policy.startupTimeout : policy.recoveryTimeout) - time;
     if (!retry || this.failures > policy.maxRetries || timeLeft <= 0) return undefined;
     // A wait of NaN would never end.
-    const hasDelay = !Number.isNaN(Number(delay ?? NaN));
-    const wait = hasDelay ? delay! : backoff(Math.max(1, this.steps), policy.delay, policy.maxDelay);
+    const given = Number(delay ?? NaN);
+    const wait = Number.isNaN(given) ? backoff(Math.max(1, this.steps), policy.delay, policy.maxDelay) : given;
     return Math.min(wait, Math.ceil(timeLeft));
   }
 

@@ -9,7 +9,7 @@ import { mergeEntries } from '../../codec/typing.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { IllegalStateError } from '../../engine/errors.js';
 import { ACCEPTED, RELEASED, type DeliveryState, type Outcome } from '../../frames/performatives.js';
-import { bounded, deferred, ignore, type Deferred, type WaitOptions } from '../../timing/waiting.js';
+import { bounded, deferred, ignore, timeoutOr, type Deferred, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { DeliveryLostError, explain, MessageAlreadySettledError, MessageTooLargeError, waitingFor } from '../errors.js';
@@ -385,7 +385,10 @@ export class Delivery {
     this.answer = deferred();
     receiver.watch(this);
     try {
-      const wait = { timeout: options?.timeout ?? receiver.keeper.settings.operationTimeout, signal: options?.signal };
+      const wait = {
+        timeout: timeoutOr(options?.timeout, receiver.keeper.settings.operationTimeout),
+        signal: options?.signal,
+      };
       await bounded(this.answer.promise, wait, waitingFor(`the broker to confirm a settlement ${receiver.label}`));
     } finally {
       receiver.unwatch(this);

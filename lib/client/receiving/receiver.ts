@@ -5,7 +5,7 @@ import type { ReceiverLink } from '../../engine/receiver-link.js';
 import type { Outcome, ReceiverSettleMode, SenderSettleMode, Source } from '../../frames/performatives.js';
 import { startTimer, stopTimer } from '../../timing/clock.js';
 import { onAbort } from '../../timing/signals.js';
-import { bounded, deferred, ignore, type Deferred, type WaitOptions } from '../../timing/waiting.js';
+import { bounded, deferred, ignore, timeoutOr, type Deferred, type WaitOptions } from '../../timing/waiting.js';
 import { describeAddress, type NodeAddress } from '../address.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
@@ -180,7 +180,8 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
    * Rejects with UnsupportedError, the link's error, or TimeoutError, after which the credit is taken back and what
    * was on its way is still queued.
    */
-  async drain({ timeout = this.keeper.settings.operationTimeout, signal }: WaitOptions = {}): Promise<void> {
+  async drain(options: WaitOptions = {}): Promise<void> {
+    const wait = { timeout: timeoutOr(options.timeout, this.keeper.settings.operationTimeout), signal: options.signal };
     const dialect = this.physical?.dialect;
     if (dialect && !dialect.features.drain)
       throw new UnsupportedError(`${dialect.name} cannot drain a link: use pause()`);
@@ -190,7 +191,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     drained.waiters++;
     if (isFirst) this.window.drain();
     try {
-      await bounded(drained.promise, { timeout, signal }, waitingFor(`the broker to drain the link ${this.label}`));
+      await bounded(drained.promise, wait, waitingFor(`the broker to drain the link ${this.label}`));
     } catch (error) {
       if (--drained.waiters > 0 || this.drained !== drained) throw error;
       // The credit is taken back instead. What was on its way is still queued when it arrives.

@@ -4,7 +4,7 @@ import type { SenderLink } from '../../engine/sender-link.js';
 import type { ControlledTransaction } from '../../engine/transaction-controller.js';
 import type { DeliveryState } from '../../frames/performatives.js';
 import { afterMicrotasks } from '../../timing/clock.js';
-import { bounded, budget, finishesWithin, ignore, type WaitOptions } from '../../timing/waiting.js';
+import { bounded, budget, finishesWithin, ignore, timeoutOr, type WaitOptions } from '../../timing/waiting.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import {
@@ -57,7 +57,7 @@ export class Transaction {
 
   /** @internal */
   static async begin(keeper: ConnectionKeeper<BrokerTraits>, options: WaitOptions): Promise<Transaction> {
-    const timeLeft = budget(options.timeout ?? keeper.settings.operationTimeout, options.signal);
+    const timeLeft = budget(timeoutOr(options.timeout, keeper.settings.operationTimeout), options.signal);
     const physical = await keeper.whenUp(timeLeft());
     const { coordinator, transaction } = await CoordinatorPool.of(physical).begin(timeLeft);
     return new Transaction(keeper, physical, coordinator, transaction);
@@ -77,7 +77,7 @@ export class Transaction {
   async commit(options: WaitOptions = {}): Promise<void> {
     this.requireActive('committed');
     this.state = 'ending';
-    const timeLeft = budget(options.timeout ?? this.keeper.settings.operationTimeout, options.signal);
+    const timeLeft = budget(timeoutOr(options.timeout, this.keeper.settings.operationTimeout), options.signal);
     await this.prepare(timeLeft).catch((cause) => this.markRollbackOnly(cause));
     this.takesSends = false;
     if (this.declared.state !== 'active') this.markRollbackOnly(await this.coordinator.ended);
@@ -102,7 +102,10 @@ export class Transaction {
     this.state = 'ending';
     this.takesSends = false;
     if (this.inputs.areEnlisted) await this.awaitAnswersToAccepts();
-    await this.undo({ timeout: options.timeout ?? this.keeper.settings.operationTimeout, signal: options.signal });
+    await this.undo({
+      timeout: timeoutOr(options.timeout, this.keeper.settings.operationTimeout),
+      signal: options.signal,
+    });
   }
 
   /** @internal Counts a send in. While the commit waits for earlier sends, one that follows from them may still join. */

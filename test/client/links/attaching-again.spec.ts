@@ -15,9 +15,9 @@ test('a link comes back with the address and options of its call, although the o
   for (const link of [sender, receiver]) expect([link.address, link.remote!.name]).toEqual(['/queues/a', 'first']);
 });
 
-test('a rule whose delay is no number gets the backoff', async () => {
+test.each([NaN, 1n])('a connection recovers although the delay of a rule is %s', async (delay) => {
   const broker = await startBroker();
-  const errorPolicy = { delay: 1, onConnectionError: () => ({ retry: true, delay: NaN }) };
+  const errorPolicy = { delay: 1, onConnectionError: () => ({ retry: true, delay: delay as number }) };
   const sender = await (await open(broker.url, { errorPolicy })).openSender('q');
   broker.disconnectAll();
   await expect(sender.send(json(1))).resolves.toBeUndefined();
