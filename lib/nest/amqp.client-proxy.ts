@@ -20,6 +20,7 @@ import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
 import { AmqpRecord } from './amqp.record-builder.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { observeDeliveries, type AmqpDelivery, type ObserveOptions } from './consuming/delivery-stream.js';
+import { ObservedLinks } from './consuming/observed-links.js';
 import {
   isContract,
   wrongMethodFor,
@@ -57,6 +58,7 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   private readonly runtime: AmqpRuntime;
   private readonly gate: SendGate;
   private readonly replyChecks = new ReplyChecks();
+  private readonly observedLinks = new ObservedLinks();
   private requester: Requester | undefined = undefined;
   private unmatchedReplies = 0;
 
@@ -241,7 +243,7 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     options: ObserveOptions = {},
   ): Observable<AmqpDelivery<Data>> {
     checkOptions(options, { prefetch: FLOW_RULES.prefetch }, 'The observe options');
-    return observeDeliveries(this.runtime, this.addressOf(patternOrAddress), options);
+    return observeDeliveries(this.runtime, this.addressOf(patternOrAddress), options, this.observedLinks);
   }
 
   /**
@@ -267,7 +269,8 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
     if (this.requester) await finishesWithin(this.requester.whenIdle(), timeLeft());
     if (!this.replyChecks.isEmpty) await finishesWithin(this.replyChecks.whenEmpty(), timeLeft());
-    // A reply's subscriber may have emitted.
+    if (this.observedLinks.size > 0) await finishesWithin(this.observedLinks.windDown(), timeLeft());
+    // The subscriber of a reply or of a delivery may have emitted.
     if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
     this.replyChecks.close();
     this.gate.close();

@@ -16,6 +16,7 @@ export interface Handling {
   readonly signal: AbortSignal;
   readonly batch: readonly Job[] | undefined;
   readonly handler?: { transactional: unknown };
+  readonly hasTimedOut?: boolean;
   noteError(error: unknown): void;
   awaitTurn?(): Promise<boolean>;
   /** While the handler runs in the mode `database`. */
@@ -108,7 +109,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   accept(): Promise<void> {
     const scope = currentTransaction();
     const mustWait = scope && scope.outcome !== 'committed' && !this.#handling.handler?.transactional;
-    if (!mustWait || (this.#batch ?? [this.#job]).every((job) => job.isDecided)) return this.settle(ACCEPT);
+    if (!mustWait || this.isTooLateToAccept()) return this.settle(ACCEPT);
     acceptAfterCommit(scope, this.#handling.link, this.#job, () => this.settle(ACCEPT));
     return Promise.resolve();
   }
@@ -126,6 +127,11 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   /** Like `release`, with a note for the broker. Fails as `accept` does. */
   modify(options: ModifyOptions = {}): Promise<void> {
     return this.settle({ action: 'modify', outcome: modifiedOutcome(options) });
+  }
+
+  /** The accept then fails at its call, so that the transaction does not commit work that is going to be done again. */
+  private isTooLateToAccept(): boolean {
+    return this.#handling.hasTimedOut || (this.#batch ?? [this.#job]).every((job) => job.isDecided || job.isOver);
   }
 
   private settle(verdict: Verdict): Promise<void> {

@@ -118,7 +118,7 @@ export class Attempt {
 
   /** Called when all its handlers have ended, and their transaction too. */
   onEnded(): void {
-    if (!this.hasPlace) this.route.abandoned.delete(this);
+    if (!this.hasPlace) this.onEndedLate();
     this.excused = this.route.breaker?.judge(this);
     for (const job of this.jobs) conclude(this, job);
     this.freePlace();
@@ -130,8 +130,21 @@ export class Attempt {
     if (this.jobs.some(({ state }) => state === 'committing')) return;
     for (const invocation of this.invocations)
       if (!invocation.handler.isEvent && this.isSuperseded) invocation.stop(reason);
-    if (this.hasPlace && this.invocations.some(({ isSubscribed }) => isSubscribed)) this.route.abandoned.add(this);
+    if (this.hasPlace) this.leaveToShutdown();
     this.abandon();
+  }
+
+  /** Work on a message that was settled by hand is not done by a redelivery, so shutdown still waits for it. */
+  private leaveToShutdown(): void {
+    const isAwaited = !this.isSuperseded;
+    if (isAwaited) this.link.jobs.beginWork();
+    if (isAwaited || this.invocations.some(({ isSubscribed }) => isSubscribed))
+      this.route.abandoned.set(this, { isAwaited });
+  }
+
+  private onEndedLate(): void {
+    if (this.route.abandoned.get(this)?.isAwaited) this.link.jobs.endWork();
+    this.route.abandoned.delete(this);
   }
 
   private abandon(): void {

@@ -18,7 +18,9 @@ import { AmqpContext, type Handling } from '../amqp.context.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { AdaptivePrefetch } from './adaptive-prefetch.js';
 import { reportOn, type ConsumerLink } from './consumer-link.js';
+import { DeliverySignals } from './delivery-signals.js';
 import { noCounts, type Job, type JobOwner } from './job.js';
+import type { ObservedLinks } from './observed-links.js';
 import { OpenJobs } from './open-jobs.js';
 import { Settler } from './settler.js';
 import { StallWatch, watchInterval } from './stall-watch.js';
@@ -44,11 +46,33 @@ export interface ObserveOptions {
   prefetch?: number;
 }
 
+/** What the context of an observed message reaches its link through. */
+class ObservedHandling<Data> implements Handling {
+  readonly batch = undefined;
+  readonly noteError = ignore;
+  private ownSignal: AbortSignal | undefined = undefined;
+
+  constructor(
+    readonly link: ObservedLink<Data>,
+    private readonly job: Job,
+  ) {}
+
+  /** Made on first use: most subscribers never ask. */
+  get signal(): AbortSignal {
+    return (this.ownSignal ??= this.link.signals.create(this.job));
+  }
+
+  settle(jobs: readonly Job[], verdict: Verdict): Promise<void> {
+    return this.link.settle(jobs, verdict);
+  }
+}
+
 /** One subscription to `client.observe`, with a link of its own. Its messages are parked until they are settled. */
 class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   readonly connection: Connection;
   readonly receiver: Receiver;
   readonly jobs = new OpenJobs(this);
+  readonly signals = new DeliverySignals();
   readonly isThrottled = false;
   isStopping = false;
   isInLine = false;
@@ -58,8 +82,6 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   private readonly subscriberContext = new AsyncContext();
   private readonly adaptivePrefetch: AdaptivePrefetch | undefined;
   private readonly stopWatching: () => void;
-  /** Of the present link. */
-  private lifetime = new AbortController();
   /**
    * A delivery limit counts the link's end against all that it holds. So there the window opens only as far as the
    * subscriber shows that it stays, or a run of short subscriptions would dead-letter what none of them has seen.
@@ -71,6 +93,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     readonly address: NodeAddress,
     private readonly prefetch: number | undefined,
     private readonly subscriber: Subscriber<AmqpDelivery<Data>>,
+    private readonly links: ObservedLinks,
   ) {
     const watch = new StallWatch(this, []);
     this.connection = runtime.connection;
@@ -88,6 +111,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
       watch.look(this.receiver.state === 'open');
     });
     void this.receiver.closed.then((error) => (error ? subscriber.error(error) : subscriber.complete()));
+    links.add(this);
   }
 
   /** Detaches, and what is unsettled goes back. */
@@ -99,11 +123,18 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     onNextTurn(() => void this.close());
   }
 
+  windDown(): void {
+    this.isStopping = true;
+    this.receiver.pause();
+    for (const job of this.jobs.all) job.cutWaitShort();
+  }
+
   resizeWindow(): void {
     this.receiver.resizeWindow(Math.min(this.fullWindow, this.earnedWindow) + this.settler.waitingCopies.extraRoom);
   }
 
-  onTransition(): void {
+  onTransition(job: Job): void {
+    this.signals.onTransition(job);
     this.adaptivePrefetch?.setStarved(this.jobs.size === 0);
   }
 
@@ -152,18 +183,11 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
       return this.settler.settle(job, deadLetterFor(error));
     }
     job.park();
-    const settle = (jobs: readonly Job[], verdict: Verdict): Promise<void> => this.settle(jobs, verdict);
-    this.subscriber.next(
-      new AmqpDelivery(
-        job,
-        { link: this, signal: this.lifetime.signal, batch: undefined, noteError: ignore, settle },
-        data,
-      ),
-    );
+    this.subscriber.next(new AmqpDelivery(job, new ObservedHandling(this, job), data));
   }
 
   /** A lost message comes again, and the hooks are told. A rejection would end the pipeline that waits for it. */
-  private settle(jobs: readonly Job[], verdict: Verdict): Promise<void> {
+  settle(jobs: readonly Job[], verdict: Verdict): Promise<void> {
     const settled = this.settler.settleByHand(jobs, verdict).catch((error: unknown) => {
       if (jobs[0].state !== 'lost') throw error;
     });
@@ -172,10 +196,9 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   }
 
   private onLinkLost(reason: unknown): void {
-    const ended = this.lifetime;
-    this.lifetime = new AbortController();
+    const controllers = this.signals.takeAll();
     for (const job of this.jobs.all) job.loseIfLinkEnded();
-    ended.abort(reason);
+    for (const controller of controllers) controller.abort(reason);
   }
 
   /** For a message that the subscriber will not get. The transaction that keeps the link open may be waiting for it. */
@@ -185,11 +208,11 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
   }
 
   private async close(): Promise<void> {
-    this.isStopping = true;
-    for (const job of this.jobs.all) job.cutWaitShort();
+    this.windDown();
     const unseen = this.jobs.all.filter((job) => job.state === 'parked' && !job.essentials);
     for (const job of unseen.sort((a, b) => a.delivery.compareArrival(b.delivery))) this.putAside(job);
     await finishesWithin(this.jobs.whenIdle(), { timeout: this.runtime.options.shutdownTimeout });
+    this.links.delete(this);
     await this.receiver.close();
     this.onLinkLost(new ClosedError(`The subscription to ${describeAddress(this.address)} has ended`));
   }
@@ -199,9 +222,10 @@ export function observeDeliveries<Data>(
   runtime: AmqpRuntime,
   address: NodeAddress,
   { prefetch }: ObserveOptions,
+  links: ObservedLinks,
 ): Observable<AmqpDelivery<Data>> {
   return new Observable((subscriber) => {
-    const link = new ObservedLink(runtime, address, prefetch, subscriber);
+    const link = new ObservedLink(runtime, address, prefetch, subscriber, links);
     return () => link.stop();
   });
 }

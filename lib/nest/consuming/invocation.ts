@@ -122,7 +122,7 @@ export class Invocation implements Handling {
 
   settle(jobs: readonly Job[], verdict: Verdict): Promise<void> {
     const { name, transactional } = this.handler;
-    if (this.state === 'timed-out') {
+    if (this.hasTimedOut) {
       throw new MessageAlreadySettledError(`${name} ran past its timeout, and can no longer settle its message`);
     }
     if (transactional) {
@@ -138,6 +138,10 @@ export class Invocation implements Handling {
     const strongest = strongestOf([job.unfinished?.verdictSoFar ?? ACCEPT, verdict]);
     job.unfinished = { handlers, ...job.unfinished, verdictSoFar: strongest === ACCEPT ? undefined : strongest };
     return Promise.resolve();
+  }
+
+  get hasTimedOut(): boolean {
+    return this.state === 'timed-out';
   }
 
   /** Whether it is an Observable that has not ended, which can be stopped. */

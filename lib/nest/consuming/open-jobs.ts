@@ -67,7 +67,11 @@ export class OpenJobs implements JobOwner {
     this.endWork();
   }
 
+  get isIdle(): boolean {
+    return this.busy === 0;
+  }
+
   whenIdle(): Promise<void> {
-    return this.busy === 0 ? Promise.resolve() : (this.idle ??= deferred()).promise;
+    return this.isIdle ? Promise.resolve() : (this.idle ??= deferred()).promise;
   }
 }

@@ -52,8 +52,8 @@ export class Route implements BreakerOwner {
   readonly breaker: Breaker | undefined;
   readonly rateLimit: RateLimit | undefined;
   readonly adaptivePrefetch: AdaptivePrefetch | undefined;
-  /** Observables that have outlasted their link and lost their place. Shutdown still has to stop them. */
-  readonly abandoned = new Set<Attempt>();
+  /** Attempts that have outlasted their link and lost their place, and that shutdown still has to stop or wait for. */
+  readonly abandoned = new Map<Attempt, { isAwaited: boolean }>();
   /** In the mode `database`. */
   readonly identity: MessageIdentity | undefined;
   readonly streamAttempts = new StreamAttempts();
@@ -161,7 +161,7 @@ export class Route implements BreakerOwner {
   }
 
   stop(reason: unknown): void {
-    for (const attempt of [...this.scheduler.attempts.all, ...this.abandoned]) attempt.stop(reason);
+    for (const attempt of [...this.scheduler.attempts.all, ...this.abandoned.keys()]) attempt.stop(reason);
     this.breaker?.stop();
     this.rateLimit?.stop();
   }

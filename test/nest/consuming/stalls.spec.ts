@@ -10,7 +10,7 @@ import {
 } from '../../../lib/index.js';
 import { done, onContract, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
 import { json, put, startBroker, startProxy, take } from '../../support/broker.js';
-import { deferred, Log, range } from '../../support/events.js';
+import { deferred, Log, range, turn } from '../../support/events.js';
 
 const hang = () => new Promise(() => {});
 const QUICK = { stallTimeout: 20, shutdownTimeout: 10 };
@@ -213,6 +213,30 @@ test.each([
   expect(stream.closed).toBe(false);
   await app.close();
   expect(stream.closed).toBe(true);
+});
+
+test('shutdown waits for a handler that has accepted by hand and outlasted its link, and then tells it', async () => {
+  const [broker, signals, mayEnd] = [await startBroker(), new Log<AbortSignal>(), deferred<void>()];
+  async function handle(data, context) {
+    if (data === 'next') return;
+    await context.accept();
+    signals.add(context.signal);
+    await (data === 'hangs' ? hang() : mayEnd.promise);
+  }
+  const handlers = ['p', 'q'].map((pattern) => onEvent(pattern, handle, AmqpConsumer({ concurrency: 1 })));
+  const { app, client } = await startApp(broker.url, handlers, { ...QUICK, shutdownTimeout: 300 });
+  await put(broker.url, 'p', json('ends'));
+  await signals.count(1);
+  await put(broker.url, 'q', json('hangs'));
+  await signals.count(2);
+  await done(client.emit('a round trip, for the accepts to be written', 1));
+  broker.disconnectAll();
+  await Promise.all([broker.deliver('p', 'next'), broker.deliver('q', 'next')]);
+  const closing = app.close();
+  await turn();
+  mayEnd.resolve();
+  await closing;
+  expect(signals.items.map(({ aborted }) => aborted)).toEqual([false, true]);
 });
 
 test('the turns of others do not count towards the timeout of a handler that follows its schema', async () => {

@@ -1,6 +1,15 @@
+import { once } from 'node:events';
 import { expect, test } from '@jest/globals';
 import { firstValueFrom } from 'rxjs';
-import { AmqpTransactional, ManualSettlement, MessageRejected, TransactionError } from '../../../lib/index.js';
+import {
+  AmqpConsumer,
+  AmqpTransactional,
+  DeliveryLostError,
+  ManualSettlement,
+  MessageAlreadySettledError,
+  MessageRejected,
+  TransactionError,
+} from '../../../lib/index.js';
 import { onEvent, startApp, startClient } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
 import { deferred, failureOf, Log, turn } from '../../support/events.js';
@@ -88,4 +97,45 @@ test('work that outlasts its transaction accepts only if that has committed', as
   expect(() => taken.accept()).toThrow('settled twice');
   await expect(kept.release()).resolves.toBeUndefined();
   expect(await errors.count(1)).toMatchObject([{ error: expect.any(TransactionError), action: 'hold' }]);
+});
+
+test.each([
+  ['its timeout', 20, MessageAlreadySettledError],
+  ['the loss of its link', undefined, DeliveryLostError],
+])("a handler's accept after %s rolls its transaction back", async (_, timeout, failure) => {
+  const [broker, ends] = [await startBroker(), new Log()];
+  let runs = 0;
+  async function handle(data, context) {
+    if (runs++ > 0) return;
+    const work = async () => {
+      client.emit('out', data);
+      if (!timeout) broker.disconnectAll();
+      if (!context.signal.aborted) await once(context.signal, 'abort');
+      await context.accept();
+    };
+    await client.transaction(work, { mode: 'deferred' }).then(ends.add, ends.add);
+  }
+  const { client } = await startApp(broker.url, [onEvent('p', handle, AmqpConsumer({ timeout }))]);
+  await put(broker.url, 'p', json(1));
+  expect(await ends.count(1)).toEqual([expect.any(failure)]);
+  expect(broker.messages('out')).toEqual([]);
+});
+
+test.each(['broker', 'deferred'] as const)('closing waits for the %s commit of an observed message', async (mode) => {
+  const [broker, observed] = [await startBroker(), new Log()];
+  const client = startClient(broker.url, { shutdownTimeout: 60_000 });
+  await put(broker.url, 'in', json(1));
+  client.observe('in').subscribe(observed.add);
+  const [delivery] = await observed.count(1);
+  let closing;
+  const work = async () => {
+    await delivery.accept();
+    closing = client.close();
+    await put(broker.url, 'a round trip', json(1));
+    client.emit('out', delivery.data);
+  };
+  await client.transaction(work, { mode });
+  await closing;
+  expect(broker.messages('out')).toHaveLength(1);
+  expect(broker.counts('in')).toMatchObject({ ready: 0, unsettled: 0 });
 });
