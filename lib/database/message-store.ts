@@ -1,4 +1,4 @@
-import { TransactionInDoubtError } from '../client/index.js';
+import { TransactionError, TransactionInDoubtError } from '../client/index.js';
 import { backoff } from '../client/internal.js';
 import { inCleanContext } from '../timing/async-context.js';
 import { now } from '../timing/clock.js';
@@ -118,7 +118,7 @@ export class MessageStore {
     work: (transaction: unknown, fresh: ReadonlySet<RowId>) => Promise<Effects>,
     { signal, timeout, lockWaits }: HandleOptions,
   ): Promise<Handled> {
-    const { relay, table } = this;
+    const { relay } = this;
     const { isolation, timeout: patience } = this.database.settings;
     const distinct = [...new Set(ids)];
     const inTransaction = async (
@@ -127,7 +127,7 @@ export class MessageStore {
       const claim = await this.claim(session, distinct, timeout);
       const fresh = new Set(claim.ids);
       const known = distinct.filter((id) => !fresh.has(id));
-      const found = known.length > 0 ? await table.read(session.query, known) : [];
+      const found = known.length > 0 ? await this.readKnown(session, known) : [];
       // What this process has sent is left out while the rows are locked, before its mark can be written.
       for (const row of found) if (row.unsent && relay.hasSent(row.id)) row.unsent = undefined;
       if (fresh.size === 0) return { found, hasRun: false };
@@ -209,6 +209,13 @@ export class MessageStore {
   private claim({ query }: Session, ids: readonly RowId[], workTimeout?: number): Promise<Claim> {
     return this.table.claim(query, ids, workTimeout).catch((error: unknown) => {
       throw new DatabaseError('unavailable', error);
+    });
+  }
+
+  /** The same for the rows of duplicates, unless an earlier run of the work has spoilt one. */
+  private readKnown({ query }: Session, ids: readonly RowId[]): Promise<HandledRow[]> {
+    return this.table.read(query, ids).catch((error: unknown) => {
+      throw error instanceof TransactionError ? error : new DatabaseError('unavailable', error);
     });
   }
 

@@ -1,3 +1,4 @@
+import { PassThrough } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from '@jest/globals';
 import { concatMap, delay, first, fromEvent, of } from 'rxjs';
@@ -170,6 +171,50 @@ describe.each(DRIVERS)('$name', (target) => {
     await db.rows(`ALTER TABLE ${db.table}_away RENAME TO ${db.table}`);
     await accepted(1);
     expect(await db.booked()).toEqual(['a']);
+  });
+
+  test("a duplicate's row that cannot be read for now spends no attempt", async () => {
+    const { url, database, start } = await prepare();
+    const { adapter, settings } = database;
+    let failures = 0;
+    const query: typeof adapter.query = (tx, text, parameters) =>
+      text.includes('AS replies') && failures++ === 0
+        ? Promise.reject(Object.assign(new Error('canceling statement due to lock timeout'), { code: '55P03' }))
+        : adapter.query(tx, text, parameters);
+    const { errors, accepted } = await start([onEvent('in', () => {}, ONCE, Retry({ attempts: 1 }))], {
+      database: defineDatabase({ ...adapter, query }, settings),
+    });
+    await put(url, 'in', withId('a'), withId('a'));
+    expect((await errors.count(1))[0]).toMatchObject({ action: 'retry', error: { fault: 'unavailable' } });
+    await accepted(2);
+  });
+
+  test('a client that is closed under its handlers spends no attempt', async () => {
+    const { url, db, start, bookIn } = await prepare();
+    const [begun, resume] = [deferred(), deferred()];
+    async function handle(name: string, context: any) {
+      begun.resolve();
+      await resume.promise;
+      await bookIn(context, name);
+      await done(client.emit('out', name));
+    }
+    const { client, errors, accepted } = await start([
+      onEvent('in', handle, ONCE, Retry({ attempts: 1 }), AmqpConsumer({ concurrency: 1 })),
+    ]);
+    await put(url, 'in', withId('running'), withId('waiting'));
+    await begun.promise;
+    // The connection stays open for this send, and its messages still run.
+    const body = new PassThrough();
+    const sending = (await client.unwrap().openSender({ queue: 'slow' })).sendStream({}, body);
+    const closing = client.close();
+    await eventually(() => (client as any).runtime.isClosed);
+    resume.resolve();
+    expect((await errors.count(2)).slice(0, 2).map(({ action }) => action)).toEqual(['retry', 'retry']);
+    body.end('last');
+    await Promise.all([sending, closing]);
+    await client.connect();
+    await accepted(2);
+    expect(await db.booked()).toEqual(['running', 'waiting']);
   });
 
   test('a handler whose link is cut commits, and its redelivery is a duplicate', async () => {

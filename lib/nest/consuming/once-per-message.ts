@@ -78,7 +78,7 @@ function rollbackSignalOf(invocation: Invocation): AbortSignal {
 }
 
 function fail(invocation: Invocation, error: unknown, rollback: AbortSignal): void {
-  const { job, state } = invocation;
+  const { link, job, state } = invocation;
   const isFault = isDatabaseError(error);
   if (isFault && error === doubts.get(job)) {
     doubts.delete(job);
@@ -86,6 +86,8 @@ function fail(invocation: Invocation, error: unknown, rollback: AbortSignal): vo
   }
   if (state === 'new' && isFault && error.isOverdue) countUp(lockWaits, job);
   if (state === 'new' && (isFault || rollback.aborted)) return invocation.failToBegin(error);
+  // Messages still run while a closed client waits for its last sends, but can neither begin nor emit.
+  if (link.runtime.isClosed && (state === 'new' || !job.delivery.isStreamed)) return invocation.failToBegin(error);
   if (!isFault || state === 'timed-out') return invocation.failWith(error);
   const isItsOwn = error.isOverdue
     ? countUp(timeoutsDuringHandler, job) > MAX_FREE_TIMEOUTS
