@@ -40,3 +40,6 @@ export function fireTimersOf(delay: number) {
     entry.action();
   }
 }
+
+/** The milliseconds that the package's pending timers were set for. */
+export const pendingDelays = () => [...pending.values()].map(({ delay }) => delay);

@@ -3,9 +3,11 @@ import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { backoff } from '../options/error-policy.js';
 
 const MIN_INTERVAL = 100;
+/** Below the shortest lock of Service Bus, which a clock that runs ahead makes look expired. */
+const MAX_INTERVAL_WHEN_EXPIRED = 2000;
 
 export interface Renewal {
-  /** Epoch milliseconds at which the present token or lock runs out. */
+  /** Epoch milliseconds at which the present token or lock runs out. NaN, as of an invalid date, is no expiry. */
   expiresAt: number;
   /** Renews, and returns the new expiry, or `undefined` if there is none. */
   renew(): Promise<number | undefined>;
@@ -18,12 +20,16 @@ export function keepRenewed(renewal: Renewal): () => void {
   let timer: Timer | undefined;
   let isStopped = false;
   let failures = 0;
+  let expiredInARow = 0;
   const after = (delay: number): void => {
     if (!isStopped) timer = startTimer(Math.max(MIN_INTERVAL, delay), attempt).unref();
   };
   const beforeExpiry = (expiresAt: number | undefined): void => {
     failures = 0;
-    if (expiresAt !== undefined) after(((expiresAt - Date.now()) * 2) / 3);
+    const timeLeft = (expiresAt ?? NaN) - Date.now();
+    if (Number.isNaN(timeLeft)) return;
+    expiredInARow = timeLeft > 0 ? 0 : expiredInARow + 1;
+    after(timeLeft > 0 ? (timeLeft * 2) / 3 : backoff(expiredInARow, MIN_INTERVAL, MAX_INTERVAL_WHEN_EXPIRED));
   };
   const attempt = (): void => {
     renewal.renew().then(beforeExpiry, (error: AmqpError) => {
