@@ -330,7 +330,7 @@ export class Delivery {
 
   /** @internal */
   joinTransaction(): boolean {
-    this.isSettled = this.incoming.link.localState === 'open' && !this.revocation;
+    this.isSettled = !this.isLost;
     return this.isSettled;
   }
 

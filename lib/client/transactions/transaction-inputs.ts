@@ -18,7 +18,7 @@ export interface TransactionInput {
   requireUnsettled(): void;
   belongsTo(keeper: ConnectionKeeper): boolean;
   isOn(physical: PhysicalConnection): boolean;
-  /** Takes it out of the application's hands, and tells the broker nothing. Returns false if its link is gone. */
+  /** Takes it out of the application's hands, and tells the broker nothing. Returns false if it is lost. */
   joinTransaction(): boolean;
   /** Sends the transactional state. From then on `onNews` is called when the broker answers or the link ends. */
   enlist(state: DeliveryState, onNews: () => void): void;

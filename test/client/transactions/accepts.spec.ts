@@ -2,6 +2,7 @@
 import { describe, expect, test } from '@jest/globals';
 import { TransactionRolledBackError } from '../../../lib/client/index.js';
 import { encodeMessage } from '../../../lib/engine/index.js';
+import { json, open, put, startBroker } from '../../support/broker.js';
 import { failureOf, Log, turn } from '../../support/events.js';
 import { ACCEPTED, acceptedIn, ACTIVEMQ, ARTEMIS, scriptedTransactions } from './scripted-transactions.js';
 
@@ -249,4 +250,20 @@ describe('on a broker whose link hangs if a message is settled before its last f
     sendRest();
     expect((await peer.expectRelease(delivery)).settled).toBe(true);
   });
+});
+
+test('a delivery that came settled can be accepted in a transaction after its link was lost', async () => {
+  const broker = await startBroker();
+  await put(broker.url, 'in', json(1));
+  const connection = await open(broker.url);
+  const receiver = await connection.openReceiver('in', { senderSettleMode: 'settled' });
+  const sender = await connection.openSender('out');
+  const delivery = (await receiver.receive())!;
+  broker.disconnectAll();
+  await sender.send(json('after the cut'));
+  await connection.transaction(async (transaction) => {
+    await delivery.accept({ transaction });
+    await sender.send(json('output'), { transaction });
+  });
+  expect(broker.messages('out').map(({ data }) => data)).toEqual(['after the cut', 'output']);
 });
