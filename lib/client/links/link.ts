@@ -206,7 +206,13 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       const attachment = (this.attachment = new Attachment(physical, this.requestFor(plan, redirect?.address)));
       await attachment.opened();
       unusedPlan = undefined;
-      const verify = (): Promise<void> => plan.verify!().catch((error: AmqpError) => attachment.abandon(error));
+      const verify = async (): Promise<void> => {
+        try {
+          await plan.verify!();
+        } catch (error) {
+          attachment.abandon(asAmqpError(error, reasonOf));
+        }
+      };
       if (plan.verify) stopVerifying = repeatAfter(VERIFY_INTERVAL, verify);
       return await attachment.ended;
     } catch (error) {
@@ -250,6 +256,8 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       onEnd: (error, link) => {
         if (this.link !== link) return;
         this.link = undefined;
+        // A stream's listeners hear of the loss before `run` does.
+        if (!this.stopping.signal.aborted) this.error = error;
         this.onDetached(error, link);
       },
     };

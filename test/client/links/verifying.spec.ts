@@ -2,7 +2,7 @@ import { fireTimersOf } from '../../support/package-timers.js';
 import { expect, test } from '@jest/globals';
 import { Dialect } from '../../../lib/client/index.js';
 import { open, startBroker } from '../../support/broker.js';
-import { deferred, range, turn } from '../../support/events.js';
+import { deferred, Log, range, turn } from '../../support/events.js';
 import { startStandIn } from '../../support/stand-in.js';
 
 const INTERVAL = 5000;
@@ -31,4 +31,22 @@ test('on RabbitMQ 3 a new link does not wait behind the checks of all open ones'
   await connection.openSender({ queue: 'new' });
   const probed = broker.attaches.items.slice(before).map(({ source }) => source.address);
   expect(probed.slice(0, 2)).toContain('/amq/queue/new');
+});
+
+test('a check that throws at once ends the link, and is reported', async () => {
+  const cause = new Error('gone');
+  const verify = () => {
+    throw cause;
+  };
+  class Throwing extends Dialect {
+    protected override rawTarget(address: string) {
+      return { fields: { target: { address } }, verify };
+    }
+  }
+  const errors = new Log();
+  const { url } = await startBroker();
+  await (await open(url, { dialect: (context) => new Throwing(context), onError: errors.add })).openSender('q');
+  await turn();
+  fireTimersOf(INTERVAL);
+  expect(await errors.count(1)).toMatchObject([{ scope: 'link', error: { name: 'AmqpError', cause } }]);
 });

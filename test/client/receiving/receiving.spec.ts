@@ -324,3 +324,12 @@ test('an iterator that is left while it waits takes no message, and other waits 
   script.transfer(link, json(1));
   expect([(await left).done, dataOf((await other)!.message)]).toEqual([true, 1]);
 });
+
+test("a drain in the very turn of a loss rejects with the link's error", async () => {
+  const { script, link, receiver } = await scriptedReceiver({ stream: true });
+  script.transfer(link, json(1), { more: true });
+  const { stream } = (await receiver.receive())!;
+  const drained = new Promise((resolve) => stream.once('error', () => resolve(receiver.drain())));
+  script.send({ kind: 'detach', handle: link.handle, closed: true }, link.channel);
+  expect(await failureOf(drained)).toMatchObject({ name: 'LinkError' });
+});
