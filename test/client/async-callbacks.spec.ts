@@ -24,3 +24,7 @@ test('a footer function fails the send, which would otherwise have no footer', a
   const sent = sender.sendStream({}, Readable.from(['x']), { footer: failing });
   expect(await failureOf(sent)).toBeInstanceOf(ConfigurationError);
 });
+
+test.each([{ dialect: failing }, { sasl: [failing] }])('a function in %p fails the connect', async (options) => {
+  expect(await failureOf(open((await startBroker()).url, options))).toBeInstanceOf(ConfigurationError);
+});

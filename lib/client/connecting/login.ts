@@ -9,6 +9,7 @@ import {
 } from '../../engine/sasl-mechanisms.js';
 import { saslScramSha256 } from '../../engine/sasl-scram.js';
 import { ConfigurationError } from '../errors.js';
+import { atOnce } from '../options/at-once.js';
 import type { BrokerUrl } from '../options/broker-url.js';
 import type { Credentials } from '../options/credentials.js';
 import type { SaslMechanismName, Settings } from '../options/settings.js';
@@ -43,7 +44,9 @@ export function mechanismsFor(
 ): SaslMechanism[] | undefined {
   const { sasl = defaultNames(url, settings, credentials) } = settings;
   if (sasl !== false)
-    return sasl.map((entry) => (typeof entry === 'string' ? BUILT_IN[entry] : entry)(credentials ?? {}));
+    return sasl.map((entry) =>
+      atOnce((typeof entry === 'string' ? BUILT_IN[entry] : entry)(credentials ?? {}), 'A function of the option sasl'),
+    );
   if (credentials) throw new ConfigurationError('Credentials need SASL: remove them, or the option sasl: false');
   return undefined;
 }

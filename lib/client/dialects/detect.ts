@@ -1,3 +1,4 @@
+import { atOnce } from '../options/at-once.js';
 import { ActiveMqDialect } from './activemq.js';
 import { ArtemisDialect } from './artemis.js';
 import { Dialect, type DialectContext } from './dialect.js';
@@ -31,7 +32,7 @@ const SERVICE_BUS_HOSTS = /\.servicebus\.(windows\.net|usgovcloudapi\.net|chinac
 
 export function chooseDialect(context: DialectContext, choice: DialectChoice | undefined): Dialect {
   if (typeof choice === 'string') return new DIALECTS[choice](context);
-  return choice?.(context) ?? new DIALECTS[detect(context)](context);
+  return atOnce(choice?.(context), 'The function of the option dialect') ?? new DIALECTS[detect(context)](context);
 }
 
 function detect(context: DialectContext): DialectName {
