@@ -18,13 +18,18 @@ import { quoted } from '../codec/printable.js';
 import type { Engine } from '../engine/engine.js';
 import { decodePayload } from '../payload/payload-decoder.js';
 import { encodePayload } from '../payload/payload-encoder.js';
-import { bounded, deferred, ignore, type WaitOptions } from '../timing/waiting.js';
+import { bounded, deferred, ignore, timeoutOr, type WaitOptions } from '../timing/waiting.js';
 import { serveConnection, type BrokerLimits } from './broker/broker-connection.js';
 import { Store } from './broker/store.js';
 import { StoredMessage } from './broker/stored-message.js';
 import { LOOPBACK, LoopbackServer } from './loopback.js';
 
 const DEFAULT_WAIT = 5000;
+
+const limitOf = (options?: WaitOptions): WaitOptions => ({
+  ...options,
+  timeout: timeoutOr(options?.timeout, DEFAULT_WAIT),
+});
 
 /** Options of {@link EmbeddedBroker.start}. */
 export interface EmbeddedBrokerOptions extends BrokerLimits {
@@ -121,11 +126,7 @@ export class EmbeddedBroker {
     const fate = deferred<'accepted' | 'dead-lettered'>();
     stored.onGone = fate.resolve;
     this.store.enqueue(this.store.queue(queue), stored);
-    return bounded(
-      fate.promise,
-      { timeout: DEFAULT_WAIT, ...options },
-      waitingFor(`the outcome of a message on ${quoted(queue)}`),
-    );
+    return bounded(fate.promise, limitOf(options), waitingFor(`the outcome of a message on ${quoted(queue)}`));
   }
 
   /** The latest thousand messages that reached a queue, consumed or not. */
@@ -154,11 +155,7 @@ export class EmbeddedBroker {
     this.store.on('arrival', check);
     check();
     try {
-      await bounded(
-        enough.promise,
-        { timeout: DEFAULT_WAIT, ...options },
-        waitingFor(`${count} messages on ${quoted(queue)}`),
-      );
+      await bounded(enough.promise, limitOf(options), waitingFor(`${count} messages on ${quoted(queue)}`));
       return this.messages(queue);
     } finally {
       this.store.off('arrival', check);

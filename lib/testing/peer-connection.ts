@@ -8,8 +8,8 @@ import { FrameReader } from '../frames/frame-reader.js';
 import { encodeFrame } from '../frames/frame-writer.js';
 import type { Attach, Begin, Frame, FrameBody, Open, Transfer } from '../frames/performatives.js';
 import { PROTOCOL_HEADERS, type Protocol } from '../frames/protocol-header.js';
-import { onNextTurn, startTimer } from '../timing/clock.js';
-import { bounded, deferred, ignore, type Deferred } from '../timing/waiting.js';
+import { onNextTurn } from '../timing/clock.js';
+import { bounded, deferred, ignore, sleep, type Deferred } from '../timing/waiting.js';
 
 const WINDOW = 0x7fffffff;
 
@@ -39,6 +39,7 @@ export class PeerConnection {
   private readonly unread: (Frame | Protocol | Error)[] = [];
   private arrival: Deferred<void> = deferred();
   private writes: Promise<void> = Promise.resolve();
+  private readonly lifetime = new AbortController();
   private readonly deliveryIds = new Map<number, number>();
 
   /** @internal */
@@ -60,6 +61,7 @@ export class PeerConnection {
         this.arrive(error as Error);
       }
     });
+    stream.once('close', () => this.lifetime.abort());
     this.closed = new Promise((resolve) => stream.once('close', resolve));
     void this.closed.then(() => this.arrive(new Error('The client hung up')));
   }
@@ -102,7 +104,7 @@ export class PeerConnection {
   sendRaw(bytes: Buffer): void {
     const { delay, chunkSize } = this;
     this.writes = this.writes.then(async () => {
-      if (delay > 0) await new Promise<void>((resolve) => startTimer(delay, resolve));
+      if (delay > 0) await sleep(delay, this.lifetime.signal);
       for (let at = 0; at < bytes.length; at += chunkSize) {
         this.stream.write(bytes.subarray(at, at + chunkSize));
         if (chunkSize !== Infinity) await new Promise<void>(onNextTurn);

@@ -4,7 +4,7 @@ import { FrameReader } from '../frames/frame-reader.js';
 import { encodeFrame } from '../frames/frame-writer.js';
 import type { Attach, Frame } from '../frames/performatives.js';
 import { PROTOCOL_HEADERS } from '../frames/protocol-header.js';
-import { startTimer } from '../timing/clock.js';
+import { sleep } from '../timing/waiting.js';
 
 /** Who sent a frame. */
 export type Side = 'client' | 'broker';
@@ -24,6 +24,8 @@ export class ProxiedConnection {
   /** Links that the client was told are detached, until the broker has heard of it too. */
   private readonly detaching = new Set<string>();
   private readonly writes: Record<Side, Promise<void> | undefined> = { client: undefined, broker: undefined };
+  /** Fire when a socket has closed, so that no delay outlives it. */
+  private readonly hangUps = { client: new AbortController(), broker: new AbortController() };
 
   constructor(
     private readonly sockets: Record<Side, Socket>,
@@ -67,6 +69,7 @@ export class ProxiedConnection {
       parts = [];
     });
     this.sockets[from].on('close', () => {
+      this.hangUps[from].abort();
       if (!this.isBlackHoled) void Promise.resolve(this.writes[to]).then(() => this.sockets[to].end());
     });
   }
@@ -91,10 +94,7 @@ export class ProxiedConnection {
     const delay = this.controls.delay();
     const earlier = this.writes[to];
     if (delay === 0 && !earlier) return void this.sockets[to].write(bytes);
-    const later: Promise<void> = Promise.all([
-      earlier,
-      new Promise<void>((resolve) => startTimer(delay, resolve)),
-    ]).then(() => {
+    const later: Promise<void> = Promise.all([earlier, sleep(delay, this.hangUps[to].signal)]).then(() => {
       this.sockets[to].write(bytes);
       if (this.writes[to] === later) this.writes[to] = undefined;
     });

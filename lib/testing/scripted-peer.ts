@@ -10,7 +10,7 @@ import { PeerConnection } from './peer-connection.js';
 export class ScriptedPeer {
   private readonly server = new LoopbackServer(createServer((socket) => this.offer(new PeerConnection(socket))));
   private readonly unclaimed: PeerConnection[] = [];
-  private readonly waiting: Deferred<PeerConnection>[] = [];
+  private readonly waiting = new Set<Deferred<PeerConnection>>();
   private readonly streams = new Set<Duplex>();
 
   private constructor() {}
@@ -52,8 +52,11 @@ export class ScriptedPeer {
     const ready = this.unclaimed.shift();
     if (ready) return Promise.resolve(ready);
     const next = deferred<PeerConnection>();
-    this.waiting.push(next);
-    return bounded(next.promise, { timeout }, waitingFor('a client to connect'));
+    this.waiting.add(next);
+    return bounded(next.promise, { timeout }, (waited) => {
+      this.waiting.delete(next);
+      return waitingFor('a client to connect')(waited);
+    });
   }
 
   /** Drops every connection and stops listening. */
@@ -63,7 +66,8 @@ export class ScriptedPeer {
   }
 
   private offer(connection: PeerConnection): void {
-    const waiter = this.waiting.shift();
+    const [waiter] = this.waiting;
+    this.waiting.delete(waiter);
     if (waiter) waiter.resolve(connection);
     else this.unclaimed.push(connection);
   }
