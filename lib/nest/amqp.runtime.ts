@@ -123,6 +123,7 @@ export class AmqpRuntime {
     // Its transactions that are under way still emit, and their rows still need the connection.
     if (this.database) await this.database.close(timeLeft());
     this.isClosed = true;
+    this.events.emit('closing');
     await this.current?.close(timeLeft());
   }
 

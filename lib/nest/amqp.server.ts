@@ -94,6 +94,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     this.transportId = getAmqpTransportId(this.runtime.name);
     this.isAppReady = !this.runtime.isManaged;
     this.runtime.on('status', (status: AmqpStatus) => this.onConnectionStatus(status));
+    this.runtime.on('closing', () => this.consumers.forEach((consumer) => consumer.onConnectionClosing()));
     captureOriginalErrors();
     keepRecordsThroughSerializers();
   }
@@ -301,7 +302,9 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     if (status !== 'connected') return this._status$.next(status);
     const leftBehind = this.isListening ? this.consumers.filter((consumer) => consumer.connection !== connection) : [];
     void eachConcurrently(leftBehind, ATTACHES_AT_ONCE, async (consumer) => {
-      if (this.draining || connection !== this.runtime.current) return;
+      // A link that is still closing holds messages, which those of a new one would overtake.
+      await consumer.receiver.closed;
+      if (this.draining || connection !== this.runtime.current || connection === consumer.connection) return;
       await consumer.attach(connection).catch((error: unknown) => {
         if (error instanceof ClosedError) return;
         this.runtime.reporter.report({ error, scope: 'link', action: 'give-up', pattern: consumer.patterns });

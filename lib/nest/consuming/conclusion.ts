@@ -11,8 +11,8 @@ import type { Job } from './job.js';
 import { ACCEPT, modifyWith, RELEASE, strongestOf, type Verdict } from './verdict.js';
 
 const SETTLE_WITHIN = 5000;
-/** The message waits with the others until the breaker lets it run. */
-const AWAIT_BREAKER: Verdict = { action: 'retry', delay: 0, inBroker: false };
+/** The message waits with the others until the breaker lets it run, or until its closing link has ended. */
+const WAIT_OUT: Verdict = { action: 'retry', delay: 0, inBroker: false };
 
 /** Acts on an attempt that has ended. Its work is judged first; then comes the reply, and last the settlement. */
 export function conclude(attempt: Attempt, job: Job): void {
@@ -73,7 +73,7 @@ function concludeFailure(attempt: Attempt, job: Job): void {
   const verdict = strongestOf(all);
   for (const [index, { error }] of failures.entries()) {
     const own = verdicts[index];
-    const action = own === AWAIT_BREAKER ? 'hold' : own.action;
+    const action = own === WAIT_OUT ? 'hold' : own.action;
     const retryIn = 'delay' in verdict && action === verdict.action ? verdict.delay : undefined;
     const isExpected = own.action === 'reply' && isMeantForCaller(error);
     reportOn(link, job, { error, scope: scopeOf(error), action, retryIn }, isExpected);
@@ -87,7 +87,7 @@ function concludeFailure(attempt: Attempt, job: Job): void {
     verdictSoFar: verdictSoFar === ACCEPT ? undefined : verdictSoFar,
   };
   if (verdict.inBroker) return link.settler.settle(job, verdict);
-  if (verdicts.includes(AWAIT_BREAKER)) job.excusedRuns++;
+  if (verdicts.includes(WAIT_OUT)) job.excusedRuns++;
   job.counts.retried++;
   job.backOff(verdict.delay);
 }
@@ -136,16 +136,17 @@ function verdictOn(attempt: Attempt, job: Job, failure: Invocation): Verdict {
   if (!job.delivery.isStreamed) return attempt.link.isStopping && !verdict.inBroker ? RELEASE : verdict;
   // A streamed body has been read, so it is tried again by being delivered again.
   attempt.route.scheduler.keys.awaitReturnOf(job);
-  if (verdict === AWAIT_BREAKER) return RELEASE;
+  if (verdict === WAIT_OUT) return RELEASE;
   attempt.route.streamAttempts.onRetry(job.delivery);
   return { ...modifyWith({}), delay: attempt.link.isStopping ? undefined : verdict.delay };
 }
 
-function wantedVerdictOn({ route, excused }: Attempt, job: Job, failure: Invocation): Verdict {
+function wantedVerdictOn({ route, link, excused }: Attempt, job: Job, failure: Invocation): Verdict {
   const { handler, error, reply, batch } = failure;
   const hasCaller = reply !== undefined;
   if (failure.chosen) return failure.chosen;
-  if (excused?.includes(failure) && handler.retries(hasCaller) && !reply?.hasBegun) return AWAIT_BREAKER;
+  const isExcused = link.runtime.isClosed ? handler.mayBeOutage(error, hasCaller) : excused?.includes(failure);
+  if (isExcused && handler.retries(hasCaller) && !reply?.hasBegun) return WAIT_OUT;
   const verdict = handler.verdictOn(error, job.attemptNumber, hasCaller, !reply?.hasBegun);
   if (verdict.action === 'retry' && !route.waitsInBroker) return { ...verdict, inBroker: false };
   // Which message of a batch was at fault is unknown, so each gets a run of its own before it is given up.

@@ -60,6 +60,7 @@ export class Consumer implements HandlingLink, JobOwner {
   private readonly watch: StallWatch;
   private readonly unroutedCounts = noCounts();
   private phase: Phase = 'ready';
+  private isConnectionClosing = false;
   private pausedAt: number | undefined = undefined;
   /** The start of the latest pause for which it has detached its link, to free what the broker keeps with that. */
   private detachedFor: number | undefined = undefined;
@@ -116,6 +117,7 @@ export class Consumer implements HandlingLink, JobOwner {
   /** Attaches its link: at the start, and again when the application has closed the connection and opened another. */
   async attach(connection: Connection): Promise<void> {
     const previous = this.receiver as Receiver | undefined;
+    this.isConnectionClosing = false;
     const receiver = connection.createReceiver(this.address, {
       prefetch: this.window,
       paused: !this.isTaking,
@@ -129,6 +131,7 @@ export class Consumer implements HandlingLink, JobOwner {
     receiver.listen((delivery) => this.onDelivery(delivery));
     receiver.onRevoked = (delivery, error) => this.onRevoked(delivery, error);
     this.runtime.consumerLinks.set(receiver, this.patterns);
+    if (previous) this.applyFlow();
     if (await receiver.openedUnlessBlocked()) return;
     // The other consumers must start all the same, since they are what frees the broker.
     const error = new ConsumerStalledError(`${quoted(this.patterns)} starts later: ${receiver.blockage}`);
@@ -153,6 +156,14 @@ export class Consumer implements HandlingLink, JobOwner {
   resume(): void {
     this.pausedAt = undefined;
     this.applyFlow();
+  }
+
+  /** The client has closed the connection, which stays up for its last sends. A handler that began now could not emit. */
+  onConnectionClosing(): void {
+    this.isConnectionClosing = true;
+    (this.receiver as Receiver | undefined)?.pause();
+    // The mode `database` refuses by itself to begin.
+    for (const { scheduler, identity } of this.routes) if (!identity) scheduler.pause();
   }
 
   /** Lets running handlers finish as long as allowed, then gives back the rest. */
@@ -186,7 +197,7 @@ export class Consumer implements HandlingLink, JobOwner {
   }
 
   private get isTaking(): boolean {
-    return this.phase === 'started' && !this.isPaused;
+    return this.phase === 'started' && !this.isPaused && !this.isConnectionClosing;
   }
 
   private get window(): number {

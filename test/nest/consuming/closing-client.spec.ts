@@ -1,0 +1,51 @@
+import { PassThrough } from 'node:stream';
+import { expect, test } from '@jest/globals';
+import { AmqpConsumer, ClosedError, Retry } from '../../../lib/index.js';
+import { done, onEvent, startApp } from '../../support/app.js';
+import { json, put, startBroker } from '../../support/broker.js';
+import { deferred, Log, turn } from '../../support/events.js';
+
+/** Closes the client while a send keeps its connection up. Gives what ends both. */
+async function closeSlowly(client) {
+  const body = new PassThrough();
+  const sending = (await client.unwrap().openSender({ queue: 'slow' })).sendStream({}, body);
+  const closing = client.close();
+  return () => Promise.all([body.end('last'), sending, closing]);
+}
+
+test('a closing client starts no handler, and spends no attempt of one that fails', async () => {
+  const [broker, runs, mayEmit] = [await startBroker(), new Log(), deferred<void>()];
+  async function handle(data) {
+    runs.add(data);
+    await mayEmit.promise;
+    await done(client.emit('out', data));
+  }
+  await put(broker.url, 'p', json(1), json(2));
+  const handler = onEvent('p', handle, AmqpConsumer({ concurrency: 1 }), Retry({ attempts: 1 }));
+  const { client, errors } = await startApp(broker.url, [handler]);
+  await runs.count(1);
+  const finishClosing = await closeSlowly(client);
+  mayEmit.resolve();
+  expect((await errors.count(1))[0]).toMatchObject({ error: expect.any(ClosedError), action: 'hold' });
+  await finishClosing();
+  expect(runs.items).toEqual([1]);
+  await client.connect();
+  expect((await broker.waitForMessages('out', 2)).map(({ data }) => data)).toEqual([1, 2]);
+});
+
+test('a client that is opened while it closes keeps the order of a key', async () => {
+  const [broker, runs, mayEnd] = [await startBroker(), new Log(), deferred<void>()];
+  const handle = (data) => (runs.add(data), mayEnd.promise);
+  await put(broker.url, 'p', json(1), json(2), json(3));
+  const { client } = await startApp(broker.url, [
+    onEvent('p', handle, AmqpConsumer({ prefetch: 2, orderBy: () => 'key' })),
+  ]);
+  await runs.count(1);
+  const finishClosing = await closeSlowly(client);
+  await client.connect();
+  for (const trip of [1, 2]) await done(client.emit('round trips, in which a new link would get a message', trip));
+  await finishClosing();
+  await turn();
+  mayEnd.resolve();
+  expect((await runs.count(4)).slice(0, 4)).toEqual([1, 1, 2, 3]);
+});
