@@ -1,5 +1,5 @@
 import { BaseRpcContext } from '@nestjs/microservices';
-import { TransactionError, type ModifyOptions } from '../client/index.js';
+import { MessageAlreadySettledError, TransactionError, type ModifyOptions } from '../client/index.js';
 import { conditionOf, modifiedOutcome } from '../client/internal.js';
 import { brand } from '../codec/brand.js';
 import type { ErrorCondition } from '../codec/errors.js';
@@ -24,6 +24,9 @@ export interface Handling {
   /** Throws if the handler may not settle, or has done so before. */
   settle(jobs: readonly Job[], verdict: Verdict): Promise<void>;
 }
+
+/** No field, which the context of every plain message would have to set. */
+const batchContexts = new WeakMap<AmqpContext, AmqpContext[]>();
 
 /** The message that a handler works on, and the means to settle it. Get it with `@Ctx()`. */
 export class AmqpContext extends BaseRpcContext<[pattern: string]> {
@@ -97,7 +100,11 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
 
   /** In a batch handler: a context for each message, in the order of the payloads. */
   getBatch(): AmqpContext[] {
-    return (this.#batch ?? [this.#job]).map((job) => new AmqpContext(job, this.#handling, [job]));
+    const jobs = this.#batch ?? [this.#job];
+    // They are made once, since a handler may ask again for each message. The array is the caller's to change.
+    let contexts = batchContexts.get(this);
+    if (!contexts) batchContexts.set(this, (contexts = jobs.map((job) => new AmqpContext(job, this.#handling, [job]))));
+    return contexts.slice();
   }
 
   /**
@@ -109,6 +116,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   accept(): Promise<void> {
     const scope = currentTransaction();
     const mustWait = scope && scope.outcome !== 'committed' && !this.#handling.handler?.transactional;
+    if (mustWait) scope.onAccept(() => this.obstacleToAccept());
     if (!mustWait || this.isTooLateToAccept()) return this.settle(ACCEPT);
     acceptAfterCommit(scope, this.#handling.link, this.#job, () => this.settle(ACCEPT));
     return Promise.resolve();
@@ -132,6 +140,12 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
   /** The accept then fails at its call, so that the transaction does not commit work that is going to be done again. */
   private isTooLateToAccept(): boolean {
     return this.#handling.hasTimedOut || (this.#batch ?? [this.#job]).every((job) => job.isDecided || job.isOver);
+  }
+
+  private obstacleToAccept(): Error | undefined {
+    if (this.#handling.hasTimedOut)
+      return new MessageAlreadySettledError('The handler ran past its timeout, and can no longer accept its message');
+    return (this.#batch ?? [this.#job]).find((job) => !job.isDecided && job.delivery.isLost)?.delivery.lostError();
   }
 
   private settle(verdict: Verdict): Promise<void> {

@@ -1,4 +1,4 @@
-import type { Delivery, Transaction } from '../../client/index.js';
+import { TransactionRolledBackError, type Delivery, type Transaction } from '../../client/index.js';
 import type { SendObserver } from '../../client/internal.js';
 import { TransactionScope, type Output } from './transaction-scope.js';
 
@@ -6,6 +6,7 @@ import { TransactionScope, type Output } from './transaction-scope.js';
 export class BrokerScope extends TransactionScope {
   /** Set before the work runs. */
   private transaction!: Transaction;
+  private readonly obstacles: (() => Error | undefined)[] = [];
 
   /** The inputs join once the work has succeeded, so that after its failure they are simply unsettled, on every broker. */
   async run<Result>(work: () => Result | Promise<Result>, inputs: readonly Delivery[]): Promise<Result> {
@@ -30,6 +31,19 @@ export class BrokerScope extends TransactionScope {
     }
     await transaction.commit();
     return result;
+  }
+
+  override onAccept(obstacle: () => Error | undefined): void {
+    if (!this.hasEnded) this.obstacles.push(obstacle);
+  }
+
+  /** The outputs of a message that comes again would be doubled, which only the other modes allow. */
+  protected override requireCommittable(inputs: readonly Delivery[]): void {
+    super.requireCommittable(inputs);
+    for (const obstacle of this.obstacles) {
+      const cause = obstacle();
+      if (cause) throw new TransactionRolledBackError(`The transaction was rolled back: ${cause.message}`, { cause });
+    }
   }
 
   protected add({ place, message, options }: Output, observer: SendObserver): void {

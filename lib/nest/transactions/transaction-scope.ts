@@ -103,6 +103,9 @@ export abstract class TransactionScope {
     );
   }
 
+  /** Hears of an accept by hand. `obstacle` gives the reason, if there is one by then, why it cannot take effect. */
+  onAccept(_obstacle: () => Error | undefined): void {}
+
   /** Puts off what could not be rolled back, until the `outcome` is known. */
   whenOver(action: () => void): void {
     (this.putOff ??= []).push(action);

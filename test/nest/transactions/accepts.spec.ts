@@ -9,6 +9,7 @@ import {
   MessageAlreadySettledError,
   MessageRejected,
   TransactionError,
+  TransactionRolledBackError,
 } from '../../../lib/index.js';
 import { onEvent, startApp, startClient } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
@@ -138,4 +139,39 @@ test.each(['broker', 'deferred'] as const)('closing waits for the %s commit of a
   await closing;
   expect(broker.messages('out')).toHaveLength(1);
   expect(broker.counts('in')).toMatchObject({ ready: 0, unsettled: 0 });
+});
+
+test('a broker transaction does not commit for an observed message that has come again', async () => {
+  const [broker, observed] = [await startBroker(), new Log()];
+  const client = startClient(broker.url);
+  await put(broker.url, 'in', json(1));
+  client.observe('in').subscribe(observed.add);
+  await observed.count(1);
+  broker.disconnectAll();
+  const [lost, again] = await observed.count(2);
+  const forward = (delivery) =>
+    client.transaction(async () => {
+      client.emit('out', delivery.data);
+      await delivery.accept();
+    });
+  await expect(forward(lost)).rejects.toThrow(TransactionRolledBackError);
+  await forward(again);
+  expect(broker.messages('out')).toHaveLength(1);
+});
+
+test('a broker transaction does not commit if its handler times out after the accept', async () => {
+  const [broker, ends] = [await startBroker(), new Log()];
+  async function handle(data, context) {
+    const work = async () => {
+      await context.accept();
+      if (!context.signal.aborted) await once(context.signal, 'abort');
+      client.emit('out', data);
+    };
+    await client.transaction(work).then(ends.add, ends.add);
+  }
+  const handlers = [onEvent('p', handle, AmqpConsumer({ timeout: 100 }))];
+  const { client } = await startApp(broker.url, handlers, { retry: { attempts: 1 } });
+  await put(broker.url, 'p', json(1));
+  expect(await ends.count(1)).toEqual([expect.any(Error)]);
+  expect(broker.messages('out')).toEqual([]);
 });
