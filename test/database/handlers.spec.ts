@@ -1,7 +1,7 @@
 import { PassThrough } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from '@jest/globals';
-import { concatMap, delay, first, fromEvent, of } from 'rxjs';
+import { concatMap, delay, finalize, first, fromEvent, NEVER, of } from 'rxjs';
 import {
   AmqpConsumer,
   AmqpRecordBuilder,
@@ -55,6 +55,19 @@ describe.each(DRIVERS)('$name', (target) => {
     await put(url, 'in', withId('a'));
     await accepted(1);
     expect([await db.booked(), (await takeAll(url, 'out')).map(dataOf)]).toEqual([['2'], [2]]);
+  });
+
+  test('what a handler emits when its timeout stops it is rolled back', async () => {
+    const { url, start } = await prepare();
+    const handle = (_: unknown, { signal }: any) => {
+      signal.addEventListener('abort', () => client.emit('out', 'from the signal'));
+      return NEVER.pipe(finalize(() => client.emit('out', 'from the teardown')));
+    };
+    const { client, errors } = await start([onEvent('in', handle, ONCE, AmqpConsumer({ timeout: 50 }))]);
+    await put(url, 'in', withId('a'));
+    await errors.find(({ error }) => error instanceof HandlerTimeoutError);
+    await done(client.emit('out', 'last'));
+    expect((await takeAll(url, 'out')).map(dataOf)).toEqual(['last']);
   });
 
   test('each consumer handles an id once for itself', async () => {

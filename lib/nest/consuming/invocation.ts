@@ -1,7 +1,7 @@
 import { isObservable, type Observable, type Subscription } from 'rxjs';
 import { MessageAlreadySettledError, TransactionError } from '../../client/index.js';
 import { reasonOf } from '../../codec/printable.js';
-import { AsyncContext } from '../../timing/async-context.js';
+import { AsyncContext, cleanContext } from '../../timing/async-context.js';
 import { Deadline } from '../../timing/deadlines.js';
 import { turns } from '../../timing/turns.js';
 import { AmqpContext, type Handling } from '../amqp.context.js';
@@ -74,6 +74,8 @@ export class Invocation implements Handling {
     if (batch && database) data = (data as unknown[]).filter((_, index) => database.jobs.has(batch[index]));
     this.state = 'running';
     this.listener = listener;
+    // Whatever has asked for the signal so far ran outside the transaction.
+    if (transactional) this.ownContext = undefined;
     if ((transactional ?? this.abortReason) !== undefined && this.endIfTooLate()) return;
     this.startTimeout();
     let result: Promise<unknown>;
@@ -166,7 +168,8 @@ export class Invocation implements Handling {
 
   abort(reason: unknown): void {
     this.abortReason ??= reason;
-    if (this.controller) this.ownContext!.runInAsyncScope(() => this.controller!.abort(this.abortReason));
+    const { controller } = this;
+    if (controller) (this.ownContext ?? cleanContext()).runInAsyncScope(() => controller.abort(this.abortReason));
   }
 
   private startTimeout(): void {
