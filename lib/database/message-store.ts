@@ -172,27 +172,33 @@ export class MessageStore {
   private async transactOnce(work: (transaction: unknown) => Promise<Effects>): Promise<void> {
     // No pipeline: a completion that was lost together with its commit would leave the row locked, and so in doubt.
     const id = madeUpRowId(Date.now());
+    const { isolation, retention } = this.database.settings;
     let made: UnsentRow | undefined;
+    let keptUntil = Infinity;
     try {
       await this.transactor.run(
         async (session) => {
           const claim = await this.claim(session, [id]);
-          made = await this.complete(session, claim, await work(session.transaction));
+          const effects = await work(session.transaction);
+          keptUntil = now() + retention;
+          made = await this.complete(session, claim, effects);
         },
-        { isolation: this.database.settings.isolation },
+        { isolation },
       );
     } catch (error) {
-      if (!isDatabaseError(error) || error.fault !== 'unanswered' || !(await this.wasCommitted(id, error))) throw error;
+      if (!isDatabaseError(error) || error.fault !== 'unanswered') throw error;
+      if (!(await this.wasCommitted(id, error, keptUntil))) throw error;
     }
     if (made) inCleanContext(() => void this.relay.send(made!));
   }
 
   /** A claim waits for a commit that is still on its way, which a plain read would not. */
-  private wasCommitted(id: RowId, doubt: DatabaseError): Promise<boolean> {
+  private wasCommitted(id: RowId, doubt: DatabaseError, keptUntil: number): Promise<boolean> {
     const { timeout } = this.database.settings;
     const ask = async (session: Session): Promise<boolean> => {
       const claim = await this.claim(session, [id]);
       if (claim.ids.length === 0) return true;
+      if (now() >= keptUntil) throw new TransactionError('Its row may have been pruned. Raise the option retention');
       // A rollback leaves no row that a later question could take for the answer "yes".
       throw NOT_COMMITTED;
     };

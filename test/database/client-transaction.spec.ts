@@ -1,9 +1,15 @@
 import { describe, expect, test } from '@jest/globals';
-import { RowSetAsideError } from '../../lib/database/index.js';
-import { AmqpRecordBuilder, ClosedError, MessageTooLargeError, TransactionError } from '../../lib/index.js';
+import { defineDatabase, RowSetAsideError } from '../../lib/database/index.js';
+import {
+  AmqpRecordBuilder,
+  ClosedError,
+  MessageTooLargeError,
+  TransactionError,
+  TransactionInDoubtError,
+} from '../../lib/index.js';
 import { createApp, startClient } from '../support/app.js';
 import { dataOf, startBroker, take, takeAll } from '../support/broker.js';
-import { DRIVERS, startDatabase } from '../support/databases.js';
+import { DRIVERS, eventually, startDatabase } from '../support/databases.js';
 import { deferred, failureOf, Log } from '../support/events.js';
 
 const DATABASE = { mode: 'database' } as const;
@@ -46,6 +52,28 @@ describe.each(DRIVERS)('$name', (target) => {
     }, DATABASE);
     await client.close();
     expect((await takeAll(url, 'out')).map(dataOf)).toEqual([2]);
+  });
+
+  test('an unanswered commit whose row may have been pruned is in doubt, and is not run again', async () => {
+    const { url, db, database, book } = await start();
+    let runs = 0;
+    const losingFirstCommit: typeof database.adapter = {
+      ...database.adapter,
+      async transaction(work, options) {
+        let own: unknown;
+        const result = await database.adapter.transaction((tx: unknown) => work((own = tx)), options);
+        if (own !== first) return result;
+        first = undefined;
+        await eventually(async () => (await db.count()) === 0);
+        throw new Error('Cut');
+      },
+    };
+    let first: unknown;
+    const settings = { ...database.settings, retention: 1 };
+    const client = startClient(url, { database: defineDatabase(losingFirstCommit, settings) });
+    const work = (tx: unknown) => (++runs === 1 && (first = tx), book(tx, 'a'));
+    expect(await failureOf(client.transaction(work, DATABASE))).toBeInstanceOf(TransactionInDoubtError);
+    expect(await db.booked()).toEqual(['a']);
   });
 
   test('an application starts and commits without a broker, and another sends what it has left', async () => {
