@@ -82,7 +82,8 @@ export class Deadlines {
     entry.cancelDeadline();
     if (duration > MAX_DELAY) return;
     let lane = this.lanes.get(duration);
-    if (!lane) this.lanes.set(duration, (lane = new Lane(duration, () => this.lanes.delete(duration))));
+    // Text, as from the environment, would be appended to the time.
+    if (!lane) this.lanes.set(duration, (lane = new Lane(Number(duration), () => this.lanes.delete(duration))));
     lane.add(entry);
   }
 

@@ -64,7 +64,8 @@ export async function sleep(delay: number, signal: AbortSignal): Promise<void> {
 
 /** One time limit for several waits in a row: each call gives what is left. */
 export function budget(timeout: number, signal?: AbortSignal): () => WaitOptions {
-  const end = now() + timeout;
+  // Text, as from the environment, would be appended.
+  const end = now() + Number(timeout);
   return () => ({ timeout: Math.max(0, Math.ceil(end - now())), signal });
 }
 
