@@ -1,7 +1,9 @@
 import type { AmqpError } from '../../codec/errors.js';
 import { quoted } from '../../codec/printable.js';
+import { bounded } from '../../timing/waiting.js';
 import { credentialsFor } from '../connecting/login.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
+import { waitingFor } from '../errors.js';
 import { asReceiver, asSender, Attachment, type EngineLink } from '../links/attachment.js';
 import { RequestChannel } from '../links/request-channel.js';
 import type { Credentials } from '../options/credentials.js';
@@ -52,7 +54,12 @@ function createDialectContext(
       usesSharedKey: url.parts.usesSharedKey === true,
       tokenCredential: settings.tokenCredential,
     }),
-    renewCredentials: () => credentialsFor(url, settings),
+    renewCredentials: () =>
+      bounded(
+        credentialsFor(url, settings),
+        { timeout: settings.operationTimeout, signal: physical.signal },
+        waitingFor('the credentials provider'),
+      ),
     request(node, message) {
       if (!channels.has(node.address)) channels.set(node.address, new RequestChannel(physical, node));
       return channels.get(node.address)!.request(message);

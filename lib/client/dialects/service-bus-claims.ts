@@ -1,6 +1,7 @@
 import type { Message } from '../../codec/message.js';
 import { printable, quoted, reasonOf } from '../../codec/printable.js';
-import { TokenError } from '../errors.js';
+import { bounded } from '../../timing/waiting.js';
+import { TokenError, waitingFor } from '../errors.js';
 import type { DialectContext } from './dialect.js';
 import { keepRenewed } from './renewal.js';
 import { identityToken, sharedKeyToken, type CbsToken } from './service-bus-tokens.js';
@@ -70,8 +71,12 @@ export class ServiceBusClaims {
 
   private async tokenFor(audience: string): Promise<CbsToken> {
     const { credentials = {}, tokenCredential } = this.context.login();
+    const { physical, signal } = this.context;
     try {
-      return tokenCredential ? await identityToken(tokenCredential) : sharedKeyToken(credentials, audience);
+      if (!tokenCredential) return sharedKeyToken(credentials, audience);
+      // A link that attaches again has no caller whose timeout would end this wait.
+      const wait = { timeout: physical.settings.operationTimeout, signal };
+      return await bounded(identityToken(tokenCredential), wait, waitingFor('tokenCredential'));
     } catch (cause) {
       throw new TokenError(`No token could be obtained: ${reasonOf(cause)}`, { cause });
     }

@@ -133,6 +133,27 @@ test("a TokenCredential's token is renewed through a failed attempt, and put aga
   ]).toEqual(['jwt', 'ANONYMOUS', 'TokenError']);
 });
 
+test('a link comes back although one call of getToken never ends', async () => {
+  const endpoint = await startServiceBusEndpoint();
+  const errors = new Log();
+  const asked = new Log();
+  const tokenCredential = {
+    getToken: async () => {
+      asked.add(true);
+      if (asked.items.length === 2) await new Promise(() => {});
+      return { token: 'jwt', expiresOnTimestamp: Date.now() + 3_600_000 };
+    },
+  };
+  const connection = await open(`amqp://127.0.0.1:${endpoint.port}`, { tokenCredential, onError: errors.add });
+  const sender = await connection.openSender({ queue: 'q' });
+  connection.keeper.settings.operationTimeout = 1;
+  endpoint.disconnect();
+  await asked.count(2);
+  connection.keeper.settings.operationTimeout = 30_000;
+  await sender.send({ body: 1 });
+  expect(errors.items.at(-1).error).toMatchObject({ name: 'TokenError', cause: { name: 'TimeoutError' } });
+});
+
 test('a refused token fails the link, and replies need a configured queue', async () => {
   const endpoint = await startServiceBusEndpoint({ statuses: [401] });
   const connection = await open(endpoint.connectionString);
