@@ -1,6 +1,7 @@
 import { atOnce } from '../options/at-once.js';
 import { ActiveMqDialect } from './activemq.js';
 import { ArtemisDialect } from './artemis.js';
+import { guardDialect } from './custom-dialect.js';
 import { Dialect, type DialectContext } from './dialect.js';
 import { EMBEDDED_PRODUCT, EmbeddedDialect } from './embedded.js';
 import { QpidDialect } from './qpid.js';
@@ -32,7 +33,8 @@ const SERVICE_BUS_HOSTS = /\.servicebus\.(windows\.net|usgovcloudapi\.net|chinac
 
 export function chooseDialect(context: DialectContext, choice: DialectChoice | undefined): Dialect {
   if (typeof choice === 'string') return new DIALECTS[choice](context);
-  return atOnce(choice?.(context), 'The function of the option dialect') ?? new DIALECTS[detect(context)](context);
+  const custom = atOnce(choice?.(context), 'The function of the option dialect');
+  return custom ? guardDialect(custom) : new DIALECTS[detect(context)](context);
 }
 
 function detect(context: DialectContext): DialectName {

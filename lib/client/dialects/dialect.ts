@@ -152,7 +152,10 @@ export class Dialect {
     return Promise.resolve();
   }
 
-  /** Throws for a message that the broker would answer by ending the link. */
+  /**
+   * Throws for a message that the broker would answer by ending the link. `send` asks only about one that has
+   * annotations, application properties or a footer.
+   */
   checkMessage(_message: Message): void {}
 
   /** Gives the outcome that has the wanted effect on this broker. */
