@@ -15,7 +15,7 @@ import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
 import { fingerprintOf, hasId, identityOf, ReturnNotes } from './returning-messages.js';
 import type { Route } from './route.js';
-import { ACCEPT, type Verdict } from './verdict.js';
+import { ACCEPT, isUndeliverable, type Verdict } from './verdict.js';
 import { WaitingCopies } from './waiting-copies.js';
 
 const REPORT_FROM_RETURNS = 8;
@@ -232,8 +232,4 @@ export class Settler {
     );
     reportOn(this.link, job, { error, scope: 'settlement', action: 'release' });
   }
-}
-
-function isUndeliverable(outcome: Outcome): boolean {
-  return outcome.kind === 'modified' && outcome.undeliverableHere === true;
 }

@@ -44,3 +44,13 @@ export function deadLetterFor(error: unknown): Verdict {
 export function modifyWith(options: ModifyOptions): Extract<Verdict, { action: 'modify' }> {
   return { action: 'modify', outcome: modifiedOutcome({ ...options, deliveryFailed: options.deliveryFailed ?? true }) };
 }
+
+export function isUndeliverable(outcome: Outcome): boolean {
+  return outcome.kind === 'modified' && outcome.undeliverableHere === true;
+}
+
+/** Whether the message never comes to this consumer again. */
+export function isFinal(verdict: Verdict): boolean {
+  if (verdict.action === 'modify') return isUndeliverable(verdict.outcome);
+  return verdict.action === 'dead-letter' || verdict.action === 'accept';
+}

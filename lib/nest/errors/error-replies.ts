@@ -26,9 +26,18 @@ function isValidationError(item: unknown): boolean {
   );
 }
 
+/** The error of a batch may have a problem for each of its messages, and is asked about for each. */
+const knownDetails = new WeakMap<object, string | undefined>();
+
 /** What is wrong with the payload, if the error is a validation failure. */
 export function validationDetailsOf(error: unknown): string | undefined {
-  return tryReading(() => describeValidation(error));
+  if (typeof error !== 'object' || error === null) return undefined;
+  if (!knownDetails.has(error))
+    knownDetails.set(
+      error,
+      tryReading(() => describeValidation(error)),
+    );
+  return knownDetails.get(error);
 }
 
 function describeValidation(error: unknown): string | undefined {
