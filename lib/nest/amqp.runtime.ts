@@ -142,6 +142,8 @@ export class AmqpRuntime {
   }
 
   private onStateChange(state: ConnectionState): void {
+    // A connection can end after the one that has taken its place is up.
+    if (state !== 'connected' && this.current?.state === 'connected') return;
     this.events.emit('status', STATUS_OF[state]);
     if (state !== 'failed') this.events.emit(state === 'connected' ? 'connect' : 'disconnect');
   }

@@ -14,7 +14,7 @@ import { Reply } from './reply.js';
 import type { Route } from './route.js';
 
 function runPlainly(attempt: Attempt): void {
-  attempt.invocations[0].start(attempt.jobs[0].takePayload(), undefined, attempt);
+  attempt.invocations[0].start(attempt.jobs[0].takePayload(), undefined, attempt, false);
 }
 
 /** One try of a pattern's handlers at a message or a batch. It takes up one place of the concurrency until they end. */
@@ -97,7 +97,7 @@ export class Attempt {
         this.host ??= RequestContextHost.create(this.route.pattern, data, invocation.context);
       const call = (): Promise<void> => {
         if (invocation.handler.transactional) scope = currentTransaction();
-        return new Promise((onEnded) => invocation.start(data, this.host, { onEnded }));
+        return new Promise((onEnded) => invocation.start(data, this.host, { onEnded }, true));
       };
       await this.route.wrap(invocation, call);
     } catch (error) {

@@ -1,5 +1,5 @@
 import { isObservable, type Observable, type Subscription } from 'rxjs';
-import { MessageAlreadySettledError, TransactionError } from '../../client/index.js';
+import { ClosedError, MessageAlreadySettledError, TransactionError } from '../../client/index.js';
 import { reasonOf } from '../../codec/printable.js';
 import { AsyncContext, cleanContext } from '../../timing/async-context.js';
 import { Deadline } from '../../timing/deadlines.js';
@@ -67,7 +67,7 @@ export class Invocation implements Handling {
   }
 
   /** Calls the handler. `host` gives several handlers of one event one request scope. */
-  start(data: unknown, host: object | undefined, listener: { onEnded(): void }): void {
+  start(data: unknown, host: object | undefined, listener: { onEnded(): void }, hasWaited: boolean): void {
     const { callback, transactional } = this.handler;
     const call = callback as (...args: unknown[]) => Promise<unknown>;
     const { batch, database } = this;
@@ -76,7 +76,7 @@ export class Invocation implements Handling {
     this.listener = listener;
     // Whatever has asked for the signal so far ran outside the transaction.
     if (transactional) this.ownContext = undefined;
-    if ((transactional ?? this.abortReason) !== undefined && this.endIfTooLate()) return;
+    if (hasWaited && this.endIfTooLate()) return;
     this.startTimeout();
     let result: Promise<unknown>;
     try {
@@ -180,12 +180,15 @@ export class Invocation implements Handling {
 
   /**
    * For a handler that had to wait, for its transaction, its payload or its schema. It is not called if its message has
-   * meanwhile made way for another attempt or delivery, or is a request that has expired.
+   * meanwhile made way for another attempt or delivery, or is a request that has expired, or if it could no
+   * longer emit.
    */
   private endIfTooLate(): boolean {
     if (this.state !== 'running') return true;
     const { job, reply } = this;
-    const reason = this.abortReason ?? (reply && job.route!.handlers.length === 1 ? expiryOf(job) : undefined);
+    const closed = this.link.runtime.isClosed ? new ClosedError('The AMQP client has been shut down') : undefined;
+    const reason =
+      this.abortReason ?? closed ?? (reply && job.route!.handlers.length === 1 ? expiryOf(job) : undefined);
     if (reason === undefined) return false;
     this.failToBegin(reason);
     this.leave();

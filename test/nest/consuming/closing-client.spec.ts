@@ -1,6 +1,7 @@
 import { PassThrough } from 'node:stream';
 import { expect, test } from '@jest/globals';
-import { AmqpConsumer, ClosedError, Retry } from '../../../lib/index.js';
+import { Controller } from '@nestjs/common';
+import { AmqpConsumer, ClosedError, defineEvent, Handle, Retry } from '../../../lib/index.js';
 import { done, onEvent, startApp } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
 import { deferred, Log, turn } from '../../support/events.js';
@@ -48,4 +49,44 @@ test('a client that is opened while it closes keeps the order of a key', async (
   await turn();
   mayEnd.resolve();
   expect((await runs.count(4)).slice(0, 4)).toEqual([1, 1, 2, 3]);
+});
+
+test.each(['schema', 'instrumentation'])(
+  'a closing client calls no handler that has waited for its %s',
+  async (kind) => {
+    const [broker, waits, runs, mayGoOn] = [await startBroker(), new Log(), new Log(), deferred<void>()];
+    const waitIn = async (place) => place === kind && (waits.add(place), await mayGoOn.promise);
+    const validate = async (value) => (await waitIn('schema'), { value });
+    const Event = defineEvent('p', { '~standard': { vendor: 'test', validate } });
+    @Controller()
+    class Checked {
+      @Handle(Event)
+      handle(data) {
+        runs.add(data);
+      }
+    }
+    const onProcess = async (_, run) => (await waitIn('instrumentation'), run());
+    const instrumentation = { onSend: () => () => {}, onProcess };
+    await put(broker.url, 'p', json(1));
+    const handler = kind === 'schema' ? Checked : onEvent('p', (data) => runs.add(data));
+    const { client, errors } = await startApp(broker.url, [handler], { instrumentation });
+    await waits.count(1);
+    const finishClosing = await closeSlowly(client);
+    mayGoOn.resolve();
+    await Promise.race([errors.count(1), runs.count(1)]);
+    await finishClosing();
+    expect(runs.items).toEqual([]);
+    await client.connect();
+    expect(await runs.count(1)).toEqual([1]);
+  },
+);
+
+test('a client that is opened while it closes stays connected when the old connection ends', async () => {
+  const { client } = await startApp((await startBroker()).url, [onEvent('p', () => {})]);
+  const finishClosing = await closeSlowly(client);
+  await client.connect();
+  const statuses = new Log();
+  client.status.subscribe((status) => statuses.add(status));
+  await finishClosing();
+  expect(statuses.items).toEqual(['connected']);
 });
