@@ -47,7 +47,7 @@ export interface RetryOptions {
   inBrokerFrom?: number;
 }
 
-/** `auto` rejects where the broker is known to keep the message, and else copies it to `<queue>.dlq`. */
+/** `auto` puts it in `<queue>.dlq` with its reason, unless Service Bus or a RabbitMQ route of yours keeps it. */
 export type DeadLetterOption = 'auto' | 'broker' | (string & {}) | Exclude<Address, string>;
 
 /** Options of the module, the server and the client. Durations are milliseconds. */
@@ -78,7 +78,7 @@ export interface AmqpOptions extends BrokerOptions {
   prefetch?: number;
   /** A pattern whose messages make no progress for this long is reported, and is not ready. Default: 60,000. */
   stallTimeout?: number;
-  /** For event handlers without `@Retry`. */
+  /** For event handlers, and the base of `@Retry`. */
   retry?: RetryOptions;
   /** Stops a pattern whose messages all fail, until a probe succeeds. Default: false. */
   breaker?: boolean | BreakerOptions;
