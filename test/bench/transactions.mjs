@@ -59,8 +59,19 @@ const embedded = process.env.AMQP_URL ? undefined : await EmbeddedBroker.start()
 const url = embedded?.url ?? process.env.AMQP_URL;
 const entries = mapValues(CONTENDERS, (contender) => () => measure(url, contender));
 const results = await interleave(Number(values.rounds), entries).finally(() => embedded?.stop());
+/** What a longer round trip adds shows how many there are. The rest is the work of the broker, the client and the proxy. */
+function split(all) {
+  const [near, far] = Object.keys(COUNTS).map(Number);
+  const trips = (all[far].trips * far - all[near].trips * near) / (far - near);
+  return [trips.toFixed(2), ((all[near].trips - trips) * near).toFixed(1)];
+}
+
 printTable(
   'The time of one transaction, in round trips',
-  ['Client', ...Object.keys(COUNTS).map((roundTrip) => `At ${roundTrip} ms`)],
-  Object.entries(results).map(([name, all]) => [name, ...Object.values(all).map(({ trips }) => trips.toFixed(2))]),
+  ['Client', ...Object.keys(COUNTS).map((roundTrip) => `At ${roundTrip} ms`), 'Round trips', 'Other ms'],
+  Object.entries(results).map(([name, all]) => [
+    name,
+    ...Object.values(all).map(({ trips }) => trips.toFixed(2)),
+    ...split(all),
+  ]),
 );
