@@ -69,8 +69,10 @@ export class MessageStore {
     private readonly transactor: Transactor,
     private readonly table: MessageTable,
     outlet: Outlet,
+    closed: AbortSignal,
   ) {
     const { settings } = database;
+    closed.addEventListener('abort', () => this.stopping.abort());
     this.slots = Slots.of(database);
     this.relay = new Relay(transactor, table, outlet, settings.sendAttempts, this.slots);
     const sweep = new Sweep(transactor, table, this.relay, outlet);
@@ -90,16 +92,26 @@ export class MessageStore {
     );
   }
 
-  /** Checks or creates the table, and starts the sweep. Throws ConfigurationError or DatabaseError. */
-  static async open(database: AmqpDatabase, connection: string, outlet: Outlet): Promise<MessageStore> {
+  /**
+   * Checks or creates the table, and starts the sweep. `closed` ends either. Throws ConfigurationError, DatabaseError or
+   * the signal's reason.
+   */
+  static async open(
+    database: AmqpDatabase,
+    connection: string,
+    outlet: Outlet,
+    closed: AbortSignal,
+  ): Promise<MessageStore> {
     const { table, timeout } = database.settings;
     const transactor = new Transactor(database.adapter, timeout);
     return retrying(timeout, outlet, async () => {
+      closed.throwIfAborted();
       const name = await detectFamily(transactor);
       transactor.placeholder = FAMILIES[name].placeholder;
       const maxStatementBytes = await prepareTable(transactor, name, database.settings);
       const messages = new MessageTable(FAMILIES[name], { table, connection, timeout, maxStatementBytes });
-      return new MessageStore(database, transactor, messages, outlet);
+      closed.throwIfAborted();
+      return new MessageStore(database, transactor, messages, outlet, closed);
     });
   }
 

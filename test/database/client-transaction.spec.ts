@@ -166,6 +166,36 @@ describe.each(DRIVERS)('$name', (target) => {
     expect((await takeAll(url, 'out')).map(dataOf)).toEqual(['a']);
   });
 
+  test('one that is called just after close() starts no sweep that outlives the client', async () => {
+    const { client } = await start();
+    const [, error] = await Promise.all([client.close(), failureOf(client.transaction(() => {}, DATABASE))]);
+    expect(error).toBeInstanceOf(ClosedError);
+  });
+
+  test('closing ends the tries to reach the database, and a later connect has its own', async () => {
+    const { url, database } = await start();
+    const tried = deferred();
+    let isDown = true;
+    const adapter: typeof database.adapter = {
+      ...database.adapter,
+      transaction: (work, options) =>
+        isDown ? (tried.resolve(), Promise.reject(new Error('Down'))) : database.adapter.transaction(work, options),
+    };
+    const client = startClient(url, {
+      database: defineDatabase(adapter, database.settings),
+      errorHooks: [{ onError() {} }],
+    });
+    const first = failureOf(client.connect());
+    await tried.promise;
+    await client.close();
+    const second = client.connect();
+    expect(await first).toBeInstanceOf(ClosedError);
+    isDown = false;
+    await second;
+    await client.transaction(() => void client.emit('out', 'a'), DATABASE);
+    expect((await take(url, 'out')).map(dataOf)).toEqual(['a']);
+  });
+
   test('a closed client begins none', async () => {
     const { client } = await start();
     await client.close();

@@ -18,14 +18,19 @@ export const outputs = (...names: string[]): Effects => ({
 export async function openStore(database: AmqpDatabase, connection = 'default') {
   const [sent, troubles] = [new Log<string>(), new Log<Trouble & { error: any }>()];
   const broker = { isUp: true, answer: (() => {}) as (name: string) => unknown };
-  const store = await MessageStore.open(database, connection, {
-    isReachable: async () => broker.isUp,
-    async send({ message }: StoredOutput) {
-      await broker.answer(String(message));
-      sent.add(String(message));
+  const store = await MessageStore.open(
+    database,
+    connection,
+    {
+      isReachable: async () => broker.isUp,
+      async send({ message }: StoredOutput) {
+        await broker.answer(String(message));
+        sent.add(String(message));
+      },
+      report: troubles.add,
     },
-    report: troubles.add,
-  });
+    new AbortController().signal,
+  );
   later(() => store.close({ timeout: 200 }));
   const { signal } = new AbortController();
   setMaxListeners(0, signal);

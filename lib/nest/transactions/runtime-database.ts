@@ -12,6 +12,8 @@ import { DatabaseScope } from './database-scope.js';
 
 const NOTHING_COUNTED: DatabaseHealth = { unsent: 0, oldestUnsentAge: 0, setAside: 0 };
 
+const shutDown = (): ClosedError => new ClosedError('The AMQP client has been shut down');
+
 /** Throws ConfigurationError if the connection has no database. `user` is what needs one. */
 export function databaseOf({ database }: AmqpRuntime, user: string): RuntimeDatabase {
   if (database) return database;
@@ -24,6 +26,8 @@ export function databaseOf({ database }: AmqpRuntime, user: string): RuntimeData
 export class RuntimeDatabase implements Outlet {
   private opening: Promise<MessageStore> | undefined = undefined;
   private store: MessageStore | undefined = undefined;
+  /** Fires when the runtime closes. One that connects again gets another. */
+  private closed = new AbortController();
   /** Those of `client.transaction`, from the call on. */
   private readonly transactions = new Set<Promise<unknown>>();
   private stopObserving: (() => void) | undefined = undefined;
@@ -31,7 +35,9 @@ export class RuntimeDatabase implements Outlet {
   constructor(
     private readonly runtime: AmqpRuntime,
     private readonly database: AmqpDatabase,
-  ) {}
+  ) {
+    runtime.on('closing', () => this.letGo());
+  }
 
   get health(): DatabaseHealth {
     return this.store?.health ?? NOTHING_COUNTED;
@@ -39,8 +45,8 @@ export class RuntimeDatabase implements Outlet {
 
   /** Checks the table and starts the sweep, once. It needs no broker. After a failure, the next call tries again. */
   async open(): Promise<MessageStore> {
-    if (this.runtime.isClosed) throw new ClosedError('The AMQP client has been shut down');
-    return (this.opening ??= inCleanContext(() => this.openStore()));
+    if (this.runtime.isClosed) throw shutDown();
+    return (this.opening ??= inCleanContext(() => this.openStore(this.closed.signal)));
   }
 
   /** For `client.transaction`. Each try has a scope of its own, so a failed one leaves no emit behind. */
@@ -67,10 +73,9 @@ export class RuntimeDatabase implements Outlet {
     if (closing) await finishesWithin(closing, this.store ? {} : timeLeft());
   }
 
-  async close(options: WaitOptions): Promise<void> {
-    await this.windDown(options);
-    this.observe(() => this.stopObserving?.());
-    this.opening = this.store = this.stopObserving = undefined;
+  /** The rest follows when the runtime counts as closed, since until then a store can still be opened. */
+  close(options: WaitOptions): Promise<void> {
+    return this.windDown(options);
   }
 
   async isReachable(options: WaitOptions): Promise<boolean> {
@@ -101,13 +106,23 @@ export class RuntimeDatabase implements Outlet {
     });
   }
 
-  private async openStore(): Promise<MessageStore> {
+  private letGo(): void {
+    this.closed.abort(shutDown());
+    this.closed = new AbortController();
+    this.observe(() => this.stopObserving?.());
+    this.opening = this.store = this.stopObserving = undefined;
+  }
+
+  private async openStore(closed: AbortSignal): Promise<MessageStore> {
     const { runtime } = this;
     try {
       await Promise.resolve().then(() => runtime.prepareHooks());
-      this.store = await MessageStore.open(this.database, runtime.name, this);
+      const store = await MessageStore.open(this.database, runtime.name, this, closed);
+      closed.throwIfAborted();
+      this.store = store;
     } catch (error) {
-      this.opening = undefined;
+      // After a close, the field may hold a later opening.
+      if (!closed.aborted) this.opening = undefined;
       throw error;
     }
     this.observe(() => {
