@@ -16,7 +16,11 @@ const line = (turns: Turns, waits = false) =>
     turns.request({ isInLine: false, takeTurn });
   });
 
-const quickWork = (turns: Turns, count: number) => Promise.all(Array.from({ length: count }, () => line(turns)));
+async function quickWork(turns: Turns, count: number) {
+  await Promise.all(Array.from({ length: count }, () => line(turns)));
+  // A look that was planned before the streak was long enough is still to come.
+  await new Promise(setImmediate);
+}
 
 /** Whether work that waits still holds up the next when the event loop turns. It ends with the late look if so. */
 async function holdsUpTheNext(turns: Turns) {
