@@ -121,7 +121,7 @@ export class AmqpRuntime {
   async close({ timeout = this.options.shutdownTimeout }: WaitOptions = {}): Promise<void> {
     const timeLeft = budget(timeout);
     // Its transactions that are under way still emit, and their rows still need the connection.
-    if (this.database) await this.database.close(timeLeft());
+    if (this.database) await this.database.windDown(timeLeft());
     this.isClosed = true;
     this.events.emit('closing');
     await this.current?.close(timeLeft());

@@ -73,11 +73,6 @@ export class RuntimeDatabase implements Outlet {
     if (closing) await finishesWithin(closing, this.store ? {} : timeLeft());
   }
 
-  /** The rest follows when the runtime counts as closed, since until then a store can still be opened. */
-  close(options: WaitOptions): Promise<void> {
-    return this.windDown(options);
-  }
-
   async isReachable(options: WaitOptions): Promise<boolean> {
     try {
       const { connection } = this.runtime;
