@@ -13,6 +13,9 @@ import {
   type Rule,
 } from './options/option-rules.js';
 
+/** Where a topic is a routing key, the exchange that it is one on. */
+export const DEFAULT_TOPIC_EXCHANGE = 'amq.topic';
+
 /** How RabbitMQ 4 declares a missing queue. Other brokers refuse these options. */
 export interface QueueDeclaration {
   /** Default: `quorum`. */

@@ -22,7 +22,8 @@ import {
   type Rules,
 } from './options/option-rules.js';
 import type { ConnectionState } from './options/settings.js';
-import { Receiver, type ReceiverOptions } from './receiving/receiver.js';
+import type { ReceiverOptions } from './receiving/receiver-options.js';
+import { Receiver } from './receiving/receiver.js';
 import { MessageDefaults } from './sending/message-defaults.js';
 import { RelayPool } from './sending/relay-pool.js';
 import { SenderCache } from './sending/sender-cache.js';

@@ -13,7 +13,8 @@ export type { Address, NodeAddress, QueueAddress, RawAddress, TopicAddress } fro
 export type { Credentials, TokenCredential } from './options/credentials.js';
 export { connect, type Connection } from './connection.js';
 export { redriveDeadLetters, type RedriveOptions } from './dead-letters.js';
-export type { AcceptOptions, Delivery, ModifyOptions } from './receiving/delivery.js';
+export type { AcceptOptions, Delivery } from './receiving/delivery.js';
+export type { ModifyOptions } from './receiving/outcomes.js';
 export type { DialectChoice, DialectName } from './dialects/detect.js';
 export { Dialect, type DialectContext } from './dialects/dialect.js';
 export type { DialectFeatures, LinkPlan } from './links/link-plan.js';
@@ -46,7 +47,8 @@ export {
 export type { CloseLinkOptions, Link, LinkState } from './links/link.js';
 export type { BrokerOptions, ConnectionErrorEvent, ConnectOptions } from './connection-options.js';
 export type { SendOptions } from './sending/pending-send.js';
-export type { Receiver, ReceiverOptions } from './receiving/receiver.js';
+export type { ReceiverOptions } from './receiving/receiver-options.js';
+export type { Receiver } from './receiving/receiver.js';
 export type { Sender, SenderOptions, SendStreamOptions } from './sending/sender.js';
 export type { Transaction, TransactionState } from './transactions/transaction.js';
 export type { WaitOptions } from '../timing/waiting.js';

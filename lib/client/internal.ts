@@ -5,6 +5,7 @@ export { hasWildcards, matchesTopic } from './address-wildcards.js';
 export {
   addressKey,
   deadLetterQueueOf,
+  DEFAULT_TOPIC_EXCHANGE,
   describeAddress,
   isQueue,
   isTopic,
@@ -40,7 +41,7 @@ export {
   withMethod,
   type Rules,
 } from './options/option-rules.js';
-export { conditionOf, modifiedOutcome } from './receiving/delivery.js';
+export { conditionOf, modifiedOutcome } from './receiving/outcomes.js';
 export { PendingSend, type SendObserver } from './sending/pending-send.js';
 export { fixMessage, roughSizeOf } from './sending/snapshot.js';
 export { deadLetterReasonOf, deadLetterTimeOf } from './dead-letter-reason.js';

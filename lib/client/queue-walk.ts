@@ -3,7 +3,8 @@ import type { NodeAddress } from './address.js';
 import type { Connection } from './connection.js';
 import type { Delivery } from './receiving/delivery.js';
 import { PassedOver } from './receiving/passed-over.js';
-import type { Receiver, ReceiverOptions } from './receiving/receiver.js';
+import type { ReceiverOptions } from './receiving/receiver-options.js';
+import type { Receiver } from './receiving/receiver.js';
 
 const DEFAULT_WAIT = 1000;
 const FIRST_ROUND = 8;

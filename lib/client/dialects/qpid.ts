@@ -2,6 +2,7 @@ import { printable } from '../../codec/printable.js';
 import type { Source } from '../../frames/performatives.js';
 import {
   deadLetterQueueOf,
+  DEFAULT_TOPIC_EXCHANGE,
   describeAddress,
   isQueue,
   isTopic,
@@ -18,7 +19,6 @@ import { escapeName } from './names.js';
 
 /** A slash parts an exchange from a routing key, `$` starts the broker's own nodes, and a blank name is the relay. */
 const QUEUE_SYNTAX = /\/|^\$|^[\0- ](?=[\0- ]*$)/g;
-const TOPIC_EXCHANGE = 'amq.topic';
 const INLET_EXCHANGE = 'amq.direct';
 /** How the broker spells these characters in the name of a subscription's queue. */
 const MANGLED: Record<string, string> = { _: '__', '.': '_:', '(': '_O', ')': '_C', '<': '_L', '>': '_R' };
@@ -99,7 +99,7 @@ export class QpidDialect extends Dialect {
   /** `exchange/key` stays what it is, too. */
   private async pathOf(topic: string): Promise<string> {
     const [name] = topic.split('/');
-    return !hasWildcards(name) && (await this.isExchange(name)) ? topic : `${TOPIC_EXCHANGE}/${topic}`;
+    return !hasWildcards(name) && (await this.isExchange(name)) ? topic : `${DEFAULT_TOPIC_EXCHANGE}/${topic}`;
   }
 
   /** A source with a slash is looked up among the exchanges alone, before any permission, and nothing is made for it. */

@@ -5,6 +5,7 @@ import type { Outcome } from '../../frames/performatives.js';
 import { ignore } from '../../timing/waiting.js';
 import {
   deadLetterQueueOf,
+  DEFAULT_TOPIC_EXCHANGE,
   isDeadLetterQueue,
   isQueue,
   isTopic,
@@ -26,7 +27,6 @@ import { RabbitMqQueues } from './rabbitmq-queues.js';
 import { offsetFilter, streamPosition } from './rabbitmq-streams.js';
 import { keepRenewed } from './renewal.js';
 
-export const DEFAULT_TOPIC_EXCHANGE = 'amq.topic';
 const MAX_NAME_BYTES = 255;
 const DEFAULT_DELIVERY_LIMIT = 20;
 const DIRECT_REPLY_CREDIT = 1_000_000;

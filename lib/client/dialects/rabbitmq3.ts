@@ -2,12 +2,18 @@ import { randomUUID } from 'node:crypto';
 import { quoted } from '../../codec/printable.js';
 import type { AttachFields } from '../../engine/link-endpoint.js';
 import { RELEASED, type Outcome, type Source } from '../../frames/performatives.js';
-import { deadLetterQueueOf, isTopic, type NodeAddress, type QueueAddress, type TopicAddress } from '../address.js';
+import {
+  deadLetterQueueOf,
+  DEFAULT_TOPIC_EXCHANGE,
+  isTopic,
+  type NodeAddress,
+  type QueueAddress,
+  type TopicAddress,
+} from '../address.js';
 import { ConfigurationError, LinkError, UnsupportedError } from '../errors.js';
 import type { LinkPlan } from '../links/link-plan.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import { Dialect, type DialectContext } from './dialect.js';
-import { DEFAULT_TOPIC_EXCHANGE } from './rabbitmq.js';
 
 const EXISTING_QUEUE = '/amq/queue/';
 

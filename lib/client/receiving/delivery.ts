@@ -1,11 +1,9 @@
 import type { Readable } from 'node:stream';
 import { joined, type Chunks } from '../../codec/byte-cursor.js';
-import { AmqpError, type ErrorCondition } from '../../codec/errors.js';
+import type { AmqpError, ErrorCondition } from '../../codec/errors.js';
 import { decodeMessage, MessageReader } from '../../codec/message-reader.js';
 import type { Message, MessageHeader, MessageId } from '../../codec/message.js';
-import { reasonOf, tryReading } from '../../codec/printable.js';
 import { ownCopyOf, SLAB_SIZE } from '../../codec/slabs.js';
-import { mergeEntries } from '../../codec/typing.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { IllegalStateError } from '../../engine/errors.js';
 import { ACCEPTED, RELEASED, type DeliveryState, type Outcome } from '../../frames/performatives.js';
@@ -16,55 +14,15 @@ import { DeliveryLostError, explain, MessageAlreadySettledError, MessageTooLarge
 import type { BrokerTraits } from '../links/link-plan.js';
 import type { Transaction } from '../transactions/transaction.js';
 import { headerIn, withOriginalId } from './message-parts.js';
+import { conditionOf, modifiedOutcome, type ModifyOptions } from './outcomes.js';
 import type { StreamedBody } from './streamed-body.js';
 
 const DONE = Promise.resolve();
-/** An error has to fit a frame. */
-const MAX_DESCRIPTION = 250;
-/** A condition is a symbol, and those are ASCII (AMQP 1.0, 1.6.21). */
-const SYMBOL = /^[ -~]{1,250}$/;
-
-/** What `modify` tells the broker. */
-export interface ModifyOptions {
-  /** Counts the delivery as a failed attempt. */
-  deliveryFailed?: boolean;
-  /** Asks not to get the message again. RabbitMQ and ActiveMQ dead-letter it. */
-  undeliverableHere?: boolean;
-  /** Merged into the message's annotations. */
-  annotations?: Record<string, unknown>;
-}
 
 /** How to accept a delivery. The wait is for the broker's answer in settle mode `second`. */
 export interface AcceptOptions extends WaitOptions {
   /** Makes the accept part of a transaction. If that rolls back, the delivery is released. */
   transaction?: Transaction;
-}
-
-/** Describes anything thrown as an error for the broker. It never throws. */
-export function conditionOf(error: unknown): ErrorCondition | undefined {
-  if (error === undefined) return undefined;
-  return (
-    tryReading(() => ownConditionOf(error)) ?? {
-      condition: 'amqp:internal-error',
-      description: reasonOf(error).slice(0, MAX_DESCRIPTION),
-    }
-  );
-}
-
-function ownConditionOf(error: unknown): ErrorCondition | undefined {
-  const { condition, description, info } = Object(error) as Partial<ErrorCondition>;
-  if (typeof condition !== 'string' || !SYMBOL.test(condition)) return undefined;
-  const text = typeof description === 'string' ? description : error instanceof AmqpError ? error.message : undefined;
-  return { condition, description: text?.slice(0, MAX_DESCRIPTION), info };
-}
-
-export function modifiedOutcome({ deliveryFailed, undeliverableHere, annotations }: ModifyOptions): Outcome {
-  return {
-    kind: 'modified',
-    deliveryFailed,
-    undeliverableHere,
-    messageAnnotations: annotations && mergeEntries(annotations, {}),
-  };
 }
 
 /** What a delivery needs from its receiver. */

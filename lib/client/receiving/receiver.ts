@@ -2,7 +2,7 @@ import type { AmqpError } from '../../codec/errors.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { IllegalStateError } from '../../engine/errors.js';
 import type { ReceiverLink } from '../../engine/receiver-link.js';
-import type { Outcome, ReceiverSettleMode, SenderSettleMode, Source } from '../../frames/performatives.js';
+import type { Outcome } from '../../frames/performatives.js';
 import { startTimer, stopTimer } from '../../timing/clock.js';
 import { onAbort } from '../../timing/signals.js';
 import { bounded, deferred, ignore, timeoutOr, type Deferred, type WaitOptions } from '../../timing/waiting.js';
@@ -12,37 +12,13 @@ import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { ClosedError, ConfigurationError, DeliveryLostError, UnsupportedError, waitingFor } from '../errors.js';
 import { asReceiver } from '../links/attachment.js';
 import type { BrokerTraits } from '../links/link-plan.js';
-import { Link, type LinkOptions, type PlannedLink } from '../links/link.js';
+import { Link, type PlannedLink } from '../links/link.js';
 import { CreditWindow } from './credit-window.js';
 import { Delivery } from './delivery.js';
 import { ReceiveBuffer, type Waiter } from './receive-buffer.js';
+import { attachFieldsFor, type ReceiverOptions } from './receiver-options.js';
 import type { ReceivingDialect, SourcePlan } from './receiving-dialect.js';
 import { STREAM_WINDOW, StreamedBody } from './streamed-body.js';
-
-/** Options of `openReceiver`. */
-export interface ReceiverOptions extends LinkOptions {
-  /** How many deliveries may be unsettled or on their way; 0 for manual credit. Default: 100, or 1 for streams. */
-  prefetch?: number;
-  /** Opens without credit, until `resume`. Default: false. */
-  paused?: boolean;
-  /** `second` makes a settlement wait for the broker's answer. Default: `first`, or what the broker needs. */
-  settleMode?: ReceiverSettleMode;
-  /** `settled` asks for messages that are settled already: at most once. Default: `unsettled`. */
-  senderSettleMode?: SenderSettleMode;
-  /** What the broker is asked to do with deliveries that are unsettled when the link ends. Default: released. */
-  defaultOutcome?: Outcome;
-  /** Filters by name, such as `{ offset: amqp.described('rabbitmq:stream-offset-spec', 'first') }`. */
-  filter?: Record<string, unknown>;
-  /** Fields that replace those of the dialect's source. */
-  source?: Source;
-  /** Hands out a delivery as soon as its head has arrived, with the body in `delivery.stream`. Default: false. */
-  stream?: boolean;
-  /**
-   * What a message beyond `maxMessageSize` does. `detach` ends the link, as the specification says. `discard` drops
-   * its bytes and hands out a delivery whose `message` throws. Default: `detach`.
-   */
-  oversized?: 'detach' | 'discard';
-}
 
 /** Receives from one address. Credit follows settlement, so settle every delivery. */
 export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delivery> {
@@ -254,26 +230,14 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     dialect,
     settings,
   }: PhysicalConnection<ReceivingDialect>): Promise<PlannedLink<ReceiverLink>> {
-    const { settleMode, defaultOutcome, filter, stream, oversized } = this.options;
+    const { settleMode, stream } = this.options;
     if (settleMode === 'second' && !dialect.features.settleModeSecond) {
       throw new UnsupportedError(`${dialect.name} does not support the settle mode second`);
     }
     const resumed = this.sourcePlan?.resume?.();
     const node = resumed ?? this.node;
     const plan = (this.sourcePlan = await (node ? dialect.source(node) : dialect.temporarySource()));
-    const senderSettleMode = this.options.senderSettleMode ?? plan.fields.sndSettleMode ?? 'unsettled';
-    const source = { ...plan.fields.source, ...this.options.source };
-    if (defaultOutcome) source.defaultOutcome = defaultOutcome;
-    if (filter) source.filter = { ...source.filter, ...filter };
-    if (source.filter && plan.adoptFilter) source.filter = plan.adoptFilter(source.filter, resumed !== undefined);
-    const fields = {
-      target: {},
-      ...plan.fields,
-      source,
-      sndSettleMode: senderSettleMode,
-      rcvSettleMode: settleMode ?? (senderSettleMode === 'settled' ? 'first' : plan.fields.rcvSettleMode),
-      maxMessageSize: stream || oversized === 'discard' ? undefined : BigInt(settings.maxMessageSize),
-    };
+    const fields = attachFieldsFor(plan, this.options, settings.maxMessageSize, resumed !== undefined);
     return { ...plan, fields, create: asReceiver, ...(stream && { isolated: true, incomingWindow: STREAM_WINDOW }) };
   }
 
