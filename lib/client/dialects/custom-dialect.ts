@@ -1,7 +1,8 @@
 import { AmqpError } from '../../codec/errors.js';
 import { reasonOf } from '../../codec/printable.js';
+import { bounded } from '../../timing/waiting.js';
 import { callHarmlessly } from '../connecting/listeners.js';
-import { asAmqpError } from '../errors.js';
+import { asAmqpError, waitingFor } from '../errors.js';
 import type { BrokerTraits } from '../links/link-plan.js';
 import { atOnce } from '../options/at-once.js';
 import type { Delivery } from '../receiving/delivery.js';
@@ -53,25 +54,29 @@ const PLAN_GUARDS: { [Name in keyof SourcePlan]?: Guard } = {
   resume: answersAtOnce,
 };
 
-const guardsPlan: Guard =
-  (member) =>
-  async (...args) =>
-    guardMembers((await member(...args)) as SourcePlan, PLAN_GUARDS);
+/** Without a time limit, a link that attaches again would wait for its plan in silence. */
+const guardsPlan =
+  (timeout: number): Guard =>
+  (member, label) =>
+  async (...args) => {
+    const plan = await bounded(Promise.resolve(member(...args)), { timeout }, waitingFor(label.replace('The', 'the')));
+    return guardMembers(plan as SourcePlan, PLAN_GUARDS);
+  };
 
-const DIALECT_GUARDS: { [Name in keyof (Dialect & BrokerTraits)]?: Guard } = {
-  source: guardsPlan,
-  target: guardsPlan,
-  temporarySource: guardsPlan,
+const dialectGuards = (timeout: number): { [Name in keyof (Dialect & BrokerTraits)]?: Guard } => ({
+  source: guardsPlan(timeout),
+  target: guardsPlan(timeout),
+  temporarySource: guardsPlan(timeout),
   schedule: failsWithReason,
   checkMessage: answersAtOnce,
   translateOutcome: answersAtOnce,
   replyRoute: answersAtOnce,
   transactionEntityOf: answersAtOnce,
-};
+});
 
 /** Keeps a fault in the application's dialect to the link or the message that it is about. Built-in ones need none of it. */
-export function guardDialect(dialect: Dialect): Dialect {
-  return guardMembers(dialect, DIALECT_GUARDS);
+export function guardDialect(dialect: Dialect, operationTimeout: number): Dialect {
+  return guardMembers(dialect, dialectGuards(operationTimeout));
 }
 
 /** The object stays the same, since it may have private fields, or change later. */

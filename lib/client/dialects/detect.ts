@@ -34,7 +34,8 @@ const SERVICE_BUS_HOSTS = /\.servicebus\.(windows\.net|usgovcloudapi\.net|chinac
 export function chooseDialect(context: DialectContext, choice: DialectChoice | undefined): Dialect {
   if (typeof choice === 'string') return new DIALECTS[choice](context);
   const custom = atOnce(choice?.(context), 'The function of the option dialect');
-  return custom ? guardDialect(custom) : new DIALECTS[detect(context)](context);
+  if (custom) return guardDialect(custom, context.physical.settings.operationTimeout);
+  return new DIALECTS[detect(context)](context);
 }
 
 function detect(context: DialectContext): DialectName {

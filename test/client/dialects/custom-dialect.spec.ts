@@ -1,6 +1,6 @@
 // An application's dialect whose members throw, or are async where they have to answer at once.
 import { expect, jest, test } from '@jest/globals';
-import { ConfigurationError, Dialect, type QueueAddress } from '../../../lib/client/index.js';
+import { ConfigurationError, Dialect, TimeoutError, type QueueAddress } from '../../../lib/client/index.js';
 import { open, startBroker } from '../../support/broker.js';
 import { later } from '../../support/cleanup.js';
 import { failureOf, Log } from '../../support/events.js';
@@ -11,7 +11,7 @@ const throwing = (): never => {
 };
 const rejecting = () => Promise.reject(new Error('late'));
 
-async function start(plan: object, members: object = {}) {
+async function start(plan: object, members: object = {}, options: object = {}) {
   class Faulty extends Dialect {
     protected override async queueSource(address: QueueAddress) {
       return { ...(await super.queueSource(address)), ...plan };
@@ -22,6 +22,7 @@ async function start(plan: object, members: object = {}) {
   const connection = await open(broker.url, {
     dialect: (context) => Object.assign(new Faulty(context), members),
     onError: ({ error }) => errors.add(error),
+    ...options,
   });
   return { broker, connection, errors, sender: await connection.openSender(QUEUE) };
 }
@@ -62,6 +63,18 @@ test('an async resume is reported', async () => {
   await connection.openReceiver(QUEUE);
   broker.disconnectAll();
   expect((await errors.find((error) => error instanceof ConfigurationError)).message).toMatch('resume');
+});
+
+test('a source that never answers is reported, and asked for again', async () => {
+  let calls = 0;
+  const plan = { fields: { source: { address: 'q' } } };
+  const source = () => (++calls === 2 ? new Promise(() => {}) : Promise.resolve(plan));
+  const { broker, connection, sender, errors } = await start({}, { source }, { operationTimeout: 500 });
+  const receiver = await connection.openReceiver(QUEUE);
+  broker.disconnectAll();
+  expect((await errors.find((error) => error instanceof TimeoutError)).message).toMatch("the dialect's source");
+  await sender.send({ body: 'a' });
+  expect((await receiver.receive())!.message.body).toBe('a');
 });
 
 test('an async checkMessage or translateOutcome fails its call', async () => {
