@@ -2,7 +2,7 @@ import { Buffer, constants } from 'node:buffer';
 import { brotliDecompressSync, gunzipSync, inflateRawSync, inflateSync } from 'node:zlib';
 import { DecodeError } from '../codec/errors.js';
 import type { Message } from '../codec/message.js';
-import { quoted, reasonOf } from '../codec/printable.js';
+import { quoted, reasonOf, tryReading } from '../codec/printable.js';
 import { parseJson, type IntegerReading } from './big-integers.js';
 import { JSON_TYPE } from './payload-encoder.js';
 import { toPlainValue } from './plain-value.js';
@@ -99,10 +99,15 @@ function fromUnlabelled(bytes: Buffer, integers: IntegerReading): unknown {
     if (/^\s*(\{\s*"|\[\s*["{])/.test(bytes.toString('latin1', 0, 64))) throw error;
     return bytes;
   }
-  if (text === '' || NOT_TEXT.test(text)) return bytes;
+  if (text === '' || (NOT_TEXT.test(text) && !isJson(text))) return bytes;
   // Nearly any bytes read as UTF-16, so without a byte-order mark only JSON and XML count as such.
   const isGuessed = bytes[0] === 0 || bytes[1] === 0;
   return isGuessed && !/^\s*[{["<]/.test(text) ? bytes : fromText(text, 'unknown', integers);
+}
+
+/** JSON leaves the control characters from U+007F to U+009F unescaped in its strings (RFC 8259, 7). */
+function isJson(text: string): boolean {
+  return /^\s*[{["]/.test(text) && tryReading((): unknown => JSON.parse(text)) !== undefined;
 }
 
 function decompress(bytes: Buffer, encoding: string, maxSize: number): Buffer {
