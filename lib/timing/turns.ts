@@ -87,6 +87,8 @@ export class Turns {
     this.isWaitingForLoop = false;
     this.sliceEndsAt = now() + TIME_SLICE;
     this.advance();
+    // The late look alone would never see short waits that are over by then, and they would run one at a time for good.
+    if (this.needsLook) this.lookAfterMicrotasks();
   };
 
   private advance(): void {
@@ -101,15 +103,23 @@ export class Turns {
     } finally {
       this.isAdvancing = false;
     }
-    // Whether the holder waits matters only once another is in line.
-    if (this.holder && this.line.length > 0 && !this.isWaitingForMicrotasks) this.lookAtHolderLater();
+    if (this.needsLook) this.lookAtHolderLater();
+  }
+
+  /** Whether the holder waits matters only once another is in line. */
+  private get needsLook(): boolean {
+    return this.holder !== undefined && this.line.length > 0 && !this.isWaitingForMicrotasks;
+  }
+
+  private lookAfterMicrotasks(): void {
+    this.isWaitingForMicrotasks = true;
+    afterMicrotasks(this.onMicrotasksDone);
   }
 
   /** Looking after the promise jobs of every read takes 3% of the CPU of handlers that never wait. */
   private lookAtHolderLater(): void {
     if (this.streak < this.streakNeeded) {
-      this.isWaitingForMicrotasks = true;
-      afterMicrotasks(this.onMicrotasksDone);
+      this.lookAfterMicrotasks();
     } else if (!this.isLookingLate) {
       this.isLookingLate = true;
       startTimer(LATE_LOOK, this.onLateLook);

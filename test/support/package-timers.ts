@@ -20,7 +20,8 @@ Object.assign(timers, {
 });
 const now = performance.now.bind(performance);
 let skipped = 0;
-performance.now = () => now() + skipped;
+let stoppedAt: number | undefined;
+performance.now = () => (stoppedAt ?? now()) + skipped;
 afterAll(() => {
   Object.assign(timers, { setTimeout, clearTimeout });
   Reflect.deleteProperty(performance, 'now');
@@ -28,6 +29,9 @@ afterAll(() => {
 
 /** Moves the package's clock on, and fires no timer. */
 export const skipTime = (duration: number) => void (skipped += duration);
+
+/** From here on only `skipTime` moves the package's clock. */
+export const stopTime = () => void (stoppedAt = now());
 
 /** Keeps the package's timers of this many milliseconds from firing by themselves. */
 export const holdTimersOf = (delay: number) => void heldDelays.add(delay);

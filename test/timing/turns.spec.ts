@@ -1,9 +1,10 @@
-import { fireTimersOf, holdTimersOf } from '../support/package-timers.js';
+import { fireTimersOf, holdTimersOf, skipTime, stopTime } from '../support/package-timers.js';
 import { expect, test } from '@jest/globals';
 import { Turns } from '../../lib/timing/turns.js';
 
 const LATE_LOOK = 50;
 holdTimersOf(LATE_LOOK);
+stopTime();
 
 /** Puts work in line. Resolves when it starts; unless it `waits`, it ends a promise job later. */
 const line = (turns: Turns, waits = false) =>
@@ -62,5 +63,12 @@ test('work that is known to wait ends the streak', async () => {
   const turns = new Turns();
   await quickWork(turns, 1500);
   await turns.wait();
+  expect(await holdsUpTheNext(turns)).toBe(false);
+});
+
+test('after a long streak, work that waits at the start of a time slice holds up nothing', async () => {
+  const turns = new Turns();
+  await quickWork(turns, 1500);
+  skipTime(10);
   expect(await holdsUpTheNext(turns)).toBe(false);
 });
