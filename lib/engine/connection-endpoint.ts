@@ -4,6 +4,7 @@ import { Endpoint, type Ending, type EndpointHandler } from './endpoint.js';
 import { IllegalStateError, protocolError } from './errors.js';
 import type { FrameOutput } from './frame-output.js';
 import { NumberPool } from './number-pool.js';
+import { runAll } from './run-all.js';
 import { SessionEndpoint } from './session-endpoint.js';
 
 const MIN_MAX_FRAME_SIZE = 512;
@@ -60,13 +61,13 @@ export class ConnectionEndpoint extends Endpoint<ConnectionHandler, Open> {
     this.localState = 'open';
   }
 
-  /** Sends the close frame, once. */
+  /** Sends the close frame, once. Throws EncodeError, and stays open, if the error cannot be written. */
   close(error?: ErrorCondition): void {
     if (this.localState === 'closed') return;
     if (this.localState === 'idle') this.open({ containerId: '' });
     this.output.flushDeferred();
-    this.localState = 'closed';
     this.output.write(0, { kind: 'close', error });
+    this.localState = 'closed';
     if (this.output.hasSentAmqpHeader) this.output.close();
   }
 
@@ -120,7 +121,7 @@ export class ConnectionEndpoint extends Endpoint<ConnectionHandler, Open> {
     const sessions = this.sessions;
     this.byChannel.clear();
     this.byRemoteChannel.clear();
-    for (const session of sessions) session.finish(ending);
+    runAll(sessions.map((session) => () => session.finish(ending)));
   }
 
   private onFrameOutsideOpen(body: FrameBody): void {

@@ -1,5 +1,6 @@
 import type { ErrorCondition } from '../codec/errors.js';
 import { IllegalStateError } from './errors.js';
+import { runAll } from './run-all.js';
 
 /** Where one side of a connection, session or link stands. */
 export type EndpointState = 'idle' | 'open' | 'closed';
@@ -44,8 +45,7 @@ export abstract class Endpoint<Handler extends EndpointHandler, Remote> {
     if (this.ending) return;
     this.ending = ending;
     this.localState = 'closed';
-    this.releaseChildren(ending);
-    this.handler.onClose?.(ending);
+    runAll([() => this.releaseChildren(ending), () => this.handler.onClose?.(ending)]);
   }
 
   protected abstract releaseChildren(ending: Ending): void;

@@ -10,6 +10,7 @@ import { FrameOutput } from './frame-output.js';
 import { IdleWatch, tickInterval } from './idle-watch.js';
 import { Negotiation, type EngineRole } from './negotiation.js';
 import { Pipeline } from './pipeline.js';
+import { runAll } from './run-all.js';
 
 export const DEFAULT_MAX_FRAME_SIZE = 128 * 1024;
 
@@ -108,7 +109,11 @@ export class Engine {
     try {
       this.reader.push(bytes);
     } catch (error) {
-      this.fail(error);
+      try {
+        this.fail(error);
+      } catch {
+        // A handler threw on hearing of the failure. Every endpoint has ended, and `error` keeps the first cause.
+      }
     }
   }
 
@@ -162,8 +167,11 @@ export class Engine {
   fail(cause: unknown): void {
     if (this.state !== 'running') return;
     if (this.#options.role === 'server' && this.output.bytes === 0) this.negotiation.announce();
-    if (this.output.hasSentAmqpHeader) this.connection.close(conditionFor(cause));
-    this.abort(cause);
+    try {
+      if (this.output.hasSentAmqpHeader) this.connection.close(conditionFor(cause));
+    } finally {
+      this.abort(cause);
+    }
   }
 
   /** Stops the engine without a word to the peer, and ends every endpoint. */
@@ -171,17 +179,18 @@ export class Engine {
     if (this.state === 'shut-down') return;
     this.state = 'shut-down';
     this.output.close();
-    this.connection.finish({ scope: 'connection', by: 'local' });
-    this.handler.onShutdown?.();
+    runAll([() => this.connection.finish({ scope: 'connection', by: 'local' }), () => this.handler.onShutdown?.()]);
   }
 
   private abort(cause: unknown): void {
     if (this.state !== 'running') return;
     this.state = 'failed';
-    this.error = cause instanceof AmqpError ? cause : new ConnectionError(reasonOf(cause), { cause });
+    const error = (this.error = cause instanceof AmqpError ? cause : new ConnectionError(reasonOf(cause), { cause }));
     this.output.close();
-    this.handler.onError?.(this.error);
-    this.connection.finish({ scope: 'connection', by: 'local', error: conditionFor(cause) });
+    runAll([
+      () => this.handler.onError?.(error),
+      () => this.connection.finish({ scope: 'connection', by: 'local', error: conditionFor(cause) }),
+    ]);
   }
 
   private wakeSenders(): void {

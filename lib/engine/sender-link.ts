@@ -88,7 +88,7 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
     const { state, more = false, settled = this.local?.sndSettleMode === 'settled' } = options;
     const room = this.payloadRoom(state);
     const isSplit = payload.length > room;
-    const delivery = new OutgoingDelivery(this, outgoing.takeDeliveryId(), settled);
+    const delivery = new OutgoingDelivery(this, outgoing.nextDeliveryId, settled);
     outgoing.write(
       {
         kind: 'transfer',
@@ -102,6 +102,8 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
       },
       isSplit ? payload.subarray(0, room) : payload,
     );
+    // Counted only now: a transfer that could not be written must leave no gap in the ids.
+    outgoing.nextDeliveryId = serialAdd(delivery.id, 1);
     this.credit--;
     this.deliveryCount = serialAdd(this.deliveryCount, 1);
     if (!settled) outgoing.unsettled.add(delivery);
@@ -157,6 +159,8 @@ export class SenderLink extends LinkEndpoint<SenderHandler> {
       this.credit = allowanceLeft(linkCredit, theirCount, this.deliveryCount);
     }
     this.isDraining = drain;
+    // The frame may have opened the session's window, which belongs first to the links that have waited for it.
+    this.session.outgoing.wakeSenders();
     this.wake();
     if (echo) this.writeFlow();
   }

@@ -5,6 +5,7 @@ import { Endpoint, type Ending, type EndpointHandler } from './endpoint.js';
 import { IllegalStateError, protocolError } from './errors.js';
 import { NumberPool } from './number-pool.js';
 import { ReceiverLink } from './receiver-link.js';
+import { runAll } from './run-all.js';
 import { SenderLink } from './sender-link.js';
 import { SessionIncoming } from './session-incoming.js';
 import { SessionOutgoing } from './session-outgoing.js';
@@ -195,7 +196,7 @@ export class SessionEndpoint extends Endpoint<SessionHandler, Begin> {
     this.endedDuringAttach = links.some((link) => !link.remote || link.isRefused);
     this.byHandle.clear();
     this.byRemoteHandle.clear();
-    for (const link of links) link.finish(ending);
+    runAll(links.map((link) => () => link.finish(ending)));
   }
 
   private takeHandle(): number {

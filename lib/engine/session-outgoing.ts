@@ -9,11 +9,12 @@ import type { SessionEndpoint } from './session-endpoint.js';
 /** What a session sends: the peer's window, delivery ids, and the deliveries that await an outcome. */
 export class SessionOutgoing {
   nextId = 0;
+  /** A sending link moves it on, once a delivery's first transfer is written. */
+  nextDeliveryId = 0;
   readonly unsettled = new DeliveryTable<OutgoingDelivery>();
   /** Whether the peer has said that it takes no transfer at all, rather than that its window is used up. */
   isShutByPeer = false;
   private initialId = 0;
-  private nextDeliveryId = 0;
   private window = 0;
   /** Senders that have credit but were held back by the window or the output, in the order they get their turn. */
   private readonly waiting = new Set<SenderLink>();
@@ -34,12 +35,6 @@ export class SessionOutgoing {
     return false;
   }
 
-  takeDeliveryId(): number {
-    const id = this.nextDeliveryId;
-    this.nextDeliveryId = serialAdd(id, 1);
-    return id;
-  }
-
   write(transfer: Transfer, payload: Buffer | undefined): void {
     this.session.incoming.flushCredit();
     this.output.write(this.session.channel, transfer, payload);
@@ -56,6 +51,7 @@ export class SessionOutgoing {
   }
 
   wakeSenders(): void {
+    if (this.waiting.size === 0) return;
     for (const link of [...this.waiting]) {
       if (!this.hasRoom()) return;
       this.waiting.delete(link);

@@ -6,6 +6,7 @@ import type { OutgoingDelivery } from './deliveries.js';
 import type { Ending, EndpointHandler } from './endpoint.js';
 import { IllegalStateError } from './errors.js';
 import type { AttachFields } from './link-endpoint.js';
+import { runAll } from './run-all.js';
 import type { SenderLink } from './sender-link.js';
 
 export const DECLARE = { code: 0x31n, name: 'amqp:declare:list' };
@@ -153,14 +154,17 @@ export class TransactionController {
       ending.by === 'peer' &&
       ending.scope === 'link' &&
       ending.error?.condition.startsWith('amqp:transaction:') === true;
-    for (const command of this.sent) {
-      this.complete(command, command.goal === 'committed' && !isVerdict ? 'in-doubt' : 'failed', ending.error);
-    }
+    const completions = [...this.sent, ...this.waiting.splice(0)].map((command) => {
+      const isInDoubt = this.sent.has(command) && command.goal === 'committed' && !isVerdict;
+      return () => this.complete(command, isInDoubt ? 'in-doubt' : 'failed', ending.error);
+    });
     this.sent.clear();
-    for (const command of this.waiting.splice(0)) this.complete(command, 'failed', ending.error);
-    for (const transaction of this.active) Object.assign(transaction, { state: 'failed', error: ending.error });
+    runAll([...completions, () => this.failActive(ending.error), () => this.handler.onClose?.(ending)]);
+  }
+
+  private failActive(error: ErrorCondition | undefined): void {
+    for (const transaction of this.active) Object.assign(transaction, { state: 'failed', error });
     this.active.clear();
-    this.handler.onClose?.(ending);
   }
 
   private complete(

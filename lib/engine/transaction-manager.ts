@@ -4,6 +4,7 @@ import { decodeMessage } from '../codec/message-reader.js';
 import { ACCEPTED, type DeliveryState } from '../frames/performatives.js';
 import type { IncomingDelivery } from './deliveries.js';
 import type { ReceiverLink } from './receiver-link.js';
+import { runAll } from './run-all.js';
 import { DECLARE, DISCHARGE, LOCAL_TRANSACTIONS } from './transaction-controller.js';
 
 const CREDIT = 64;
@@ -32,8 +33,9 @@ export class TransactionManager {
         if (link.credit <= CREDIT / 2) link.setCredit(CREDIT);
       },
       onClose: () => {
-        for (const id of this.active.values()) resource.rollback(id);
+        const ids = this.transactions;
         this.active.clear();
+        runAll(ids.map((id) => () => resource.rollback(id)));
       },
     };
     const target = { kind: 'coordinator' as const, capabilities: [...capabilities] };

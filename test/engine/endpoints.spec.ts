@@ -301,3 +301,65 @@ test('pipeline handlers see, change and drop frames in order, and the counters c
   expect(() => server.pipeline.addLast('inner', {})).toThrow('already has');
   expect(server.pipeline.remove('inner').names).toEqual(['outer']);
 });
+
+test("a window that one link's flow opens goes first to the link that has waited for it", () => {
+  const { client, server, pump, newSession, newSender, deliveries, receivers } = enginePair({
+    begin: { incomingWindow: 4 },
+  });
+  const session = newSession();
+  const [busy, quiet] = [newSender(100, session), newSender(1, session)];
+  busy.handler.onSendable = () => {
+    while (busy.isSendable) busy.send(one);
+  };
+  busy.handler.onSendable();
+  quiet.handler.onSendable = () => quiet.send(one);
+  expect(quiet.isSendable).toBe(false);
+  for (let round = 0; round < 2; round++) {
+    server.ingest(client.takeOutput()!);
+    receivers[0].setCredit(100);
+    client.ingest(server.takeOutput()!);
+  }
+  pump();
+  expect(deliveries.findIndex(({ link }) => link === receivers[1])).toBe(8);
+});
+
+const failing = () => {
+  throw new Error('a fault of the handler');
+};
+
+test.each(['the peer closes', 'the engine fails'])('handlers that throw keep the end from no other when %s', (how) => {
+  const { client, server, pump, newSession, newSender } = enginePair();
+  const shared = newSession();
+  const links = [newSender(1, shared), newSender(1, shared), newSender()];
+  const ended: unknown[] = [];
+  const endpoints = [...links, shared, client.connection];
+  endpoints.forEach((endpoint, index) => (endpoint.handler.onClose = () => (ended.push(index), failing())));
+  client.handler.onError = failing;
+  if (how === 'the peer closes') server.connection.close();
+  else client.ingest(Buffer.alloc(8));
+  pump();
+  expect([ended, client.state]).toEqual([[0, 1, 3, 2, 4], 'failed']);
+});
+
+test('an engine fails even if its close frame cannot be written', () => {
+  const { client, pump } = enginePair();
+  pump();
+  client.pipeline.addLast('broken', { onWrite: failing });
+  client.ingest(Buffer.alloc(8));
+  expect([client.state, client.error?.condition]).toEqual(['failed', 'amqp:connection:framing-error']);
+});
+
+test('a close whose error cannot be written can be made again', () => {
+  const { client, server, pump } = enginePair({ server: { maxFrameSize: 512 } });
+  pump();
+  expect(() => client.connection.close({ condition: 'a:b', description: 'x'.repeat(600) })).toThrow('512 bytes');
+  client.connection.close();
+  pump();
+  expect(server.connection.remoteState).toBe('closed');
+});
+
+test('a transfer that cannot be written leaves no gap in the delivery ids', () => {
+  const sender = enginePair().newSender();
+  expect(() => sender.send(one, { state: { kind: 'transactional-state' } as never })).toThrow('txnId');
+  expect(sender.send(one).id).toBe(0);
+});
