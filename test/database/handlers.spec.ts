@@ -216,13 +216,13 @@ describe.each(DRIVERS)('$name', (target) => {
     ]);
     await put(url, 'in', withId('running'), withId('waiting'));
     await begun.promise;
-    // The connection stays open for this send, and its messages still run.
+    // The connection stays open for this send, and the running handler goes on.
     const body = new PassThrough();
     const sending = (await client.unwrap().openSender({ queue: 'slow' })).sendStream({}, body);
     const closing = client.close();
     await eventually(() => (client as any).runtime.isClosed);
     resume.resolve();
-    expect((await errors.count(2)).slice(0, 2).map(({ action }) => action)).toEqual(['retry', 'retry']);
+    expect((await errors.count(1))[0].action).toBe('retry');
     body.end('last');
     await Promise.all([sending, closing]);
     await client.connect();

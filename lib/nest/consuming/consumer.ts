@@ -161,9 +161,7 @@ export class Consumer implements HandlingLink, JobOwner {
   /** The client has closed the connection, which stays up for its last sends. A handler that began now could not emit. */
   onConnectionClosing(): void {
     this.isConnectionClosing = true;
-    (this.receiver as Receiver | undefined)?.pause();
-    // The mode `database` refuses by itself to begin.
-    for (const { scheduler, identity } of this.routes) if (!identity) scheduler.pause();
+    this.applyFlow();
   }
 
   /** Lets running handlers finish as long as allowed, then gives back the rest. */

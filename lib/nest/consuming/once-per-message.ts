@@ -86,7 +86,7 @@ function fail(invocation: Invocation, error: unknown, rollback: AbortSignal): vo
   }
   if (state === 'new' && isFault && error.isOverdue) countUp(lockWaits, job);
   if (state === 'new' && (isFault || rollback.aborted)) return invocation.failToBegin(error);
-  // Messages still run while a closed client waits for its last sends, but can neither begin nor emit.
+  // It could neither begin nor emit. Its writes are rolled back, so even a handler without retries may run again.
   if (link.runtime.isClosed && (state === 'new' || !job.delivery.isStreamed)) return invocation.failToBegin(error);
   if (!isFault || state === 'timed-out') return invocation.failWith(error);
   const isItsOwn = error.isOverdue
