@@ -100,7 +100,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
 
   /** In a batch handler: a context for each message, in the order of the payloads. */
   getBatch(): AmqpContext[] {
-    const jobs = this.#batch ?? [this.#job];
+    const jobs = this.jobs;
     // They are made once, since a handler may ask again for each message. The array is the caller's to change.
     let contexts = batchContexts.get(this);
     if (!contexts) batchContexts.set(this, (contexts = jobs.map((job) => new AmqpContext(job, this.#handling, [job]))));
@@ -137,15 +137,19 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
     return this.settle({ action: 'modify', outcome: modifiedOutcome(options) });
   }
 
+  private get jobs(): readonly Job[] {
+    return this.#batch ?? [this.#job];
+  }
+
   /** The accept then fails at its call, so that the transaction does not commit work that is going to be done again. */
   private isTooLateToAccept(): boolean {
-    return this.#handling.hasTimedOut || (this.#batch ?? [this.#job]).every((job) => job.isDecided || job.isOver);
+    return this.#handling.hasTimedOut || this.jobs.every((job) => job.isDecided || job.isOver);
   }
 
   private obstacleToAccept(): Error | undefined {
     if (this.#handling.hasTimedOut)
       return new MessageAlreadySettledError('The handler ran past its timeout, and can no longer accept its message');
-    return (this.#batch ?? [this.#job]).find((job) => !job.isDecided && job.delivery.isLost)?.delivery.lostError();
+    return this.jobs.find((job) => !job.isDecided && job.delivery.isLost)?.delivery.lostError();
   }
 
   private settle(verdict: Verdict): Promise<void> {
