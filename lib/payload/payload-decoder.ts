@@ -58,7 +58,8 @@ function encodingsOf(contentEncoding = ''): string[] {
     .map((name) => name.trim());
   if (names.length > MAX_ENCODINGS)
     throw new DecodeError(`The payload has more than ${MAX_ENCODINGS} content encodings`);
-  return names.reverse();
+  // Asking whether an empty name is a charset would cost every such message an exception.
+  return names.filter(Boolean).reverse();
 }
 
 function fromBytes(bytes: Buffer, format: Format, charset: string | undefined, integers: IntegerReading): unknown {
@@ -111,7 +112,7 @@ function isJson(text: string): boolean {
 }
 
 function decompress(bytes: Buffer, encoding: string, maxSize: number): Buffer {
-  if (encoding === '' || encoding === 'identity' || encoding === 'binary') return bytes;
+  if (encoding === 'identity' || encoding === 'binary') return bytes;
   const options = { maxOutputLength: Math.min(maxSize, constants.MAX_LENGTH) };
   const hasZlibHeader = bytes.length >= 2 && (bytes[0] & 0x0f) === 8 && bytes.readUInt16BE(0) % 31 === 0;
   try {
