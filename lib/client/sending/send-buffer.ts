@@ -249,7 +249,8 @@ export class SendBuffer implements SendOwner {
       if (send.message) this.physical!.dialect.checkMessage(send.message);
       delivery = send.transmit(link, send.options && this.transferOptions(send));
     } catch (error) {
-      return this.finish(send, error);
+      // A throw without a value would pass for a success.
+      return this.finish(send, error ?? new SendError(`A message ${this.owner.label} was refused without a reason`));
     }
     const isStream = send instanceof StreamedSend;
     if (isStream) this.streaming = send;

@@ -1,7 +1,13 @@
 import { getEventListeners, once } from 'node:events';
 import { PassThrough, Readable } from 'node:stream';
 import { expect } from '@jest/globals';
-import { MessageTooLargeError, SendBufferFullError, SendError, TimeoutError } from '../../../lib/client/index.js';
+import {
+  Dialect,
+  MessageTooLargeError,
+  SendBufferFullError,
+  SendError,
+  TimeoutError,
+} from '../../../lib/client/index.js';
 import { json, open, scripted, startBroker, startProxy, take } from '../../support/broker.js';
 import { failureOf, Log, range } from '../../support/events.js';
 import { isCollected } from '../../support/garbage.js';
@@ -221,4 +227,14 @@ test('a suspect that is tried again does not wait for the outcome of an aborted 
 test.each([-1, 1.5, 2 ** 32])('the message format %d is refused before it can break a frame', async (messageFormat) => {
   const { sender } = await scriptedSender();
   await expect(sender.send(json(1), { messageFormat, timeout: 1000 })).rejects.toThrow('A message format is');
+});
+
+test('a check that throws without a value fails the send', async () => {
+  const checkMessage = () => {
+    throw undefined;
+  };
+  const dialect = (context) => Object.assign(new Dialect(context), { checkMessage });
+  const { connection, script } = await scripted({ dialect });
+  const [sender] = await Promise.all([connection.openSender('q'), script.acceptLink()]);
+  expect(await failureOf(sender.send({ applicationProperties: { a: 1 } }))).toBeInstanceOf(SendError);
 });
