@@ -17,6 +17,11 @@ export class CreditWindow {
     this.isManual = size === 0;
   }
 
+  /** The credit that the link has, and what waits for it behind a pause or an outage. */
+  get outstanding(): number {
+    return (this.link?.credit ?? 0) + this.saved;
+  }
+
   attach(link: ReceiverLink, minimumWindow = 0): void {
     if (!this.isManual) this.size = Math.max(this.size, minimumWindow);
     this.link = link;

@@ -128,7 +128,7 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
    */
   addCredit(credit: number): void {
     if (this.options.prefetch !== 0) throw new IllegalStateError('addCredit needs a receiver with prefetch: 0');
-    if (!Number.isInteger(credit) || credit < 0 || credit + this.credit > 0x7fffffff) {
+    if (!Number.isInteger(credit) || credit < 0 || credit + this.window.outstanding > 0x7fffffff) {
       throw new ConfigurationError('Credit is a whole number from 0 to 2147483647');
     }
     if (this.drained) throw new IllegalStateError('Credit cannot be added during a drain');

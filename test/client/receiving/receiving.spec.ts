@@ -2,6 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import { expect, test } from '@jest/globals';
 import {
   amqp,
+  ConfigurationError,
   DecodeError,
   DeliveryLostError,
   EncodeError,
@@ -332,4 +333,10 @@ test("a drain in the very turn of a loss rejects with the link's error", async (
   const drained = new Promise((resolve) => stream.once('error', () => resolve(receiver.drain())));
   script.send({ kind: 'detach', handle: link.handle, closed: true }, link.channel);
   expect(await failureOf(drained)).toMatchObject({ name: 'LinkError' });
+});
+
+test('credit that waits behind a pause counts towards the most that can be added', async () => {
+  const { receiver } = await scriptedReceiver({ prefetch: 0, paused: true });
+  receiver.addCredit(2 ** 31 - 1);
+  expect(() => receiver.addCredit(1)).toThrow(ConfigurationError);
 });
