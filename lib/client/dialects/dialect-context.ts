@@ -61,7 +61,8 @@ function createDialectContext(
         waitingFor('the credentials provider'),
       ),
     request(node, message) {
-      if (!channels.has(node.address)) channels.set(node.address, new RequestChannel(physical, node));
+      if (!channels.has(node.address))
+        channels.set(node.address, new RequestChannel(physical, node, { window: node.window }));
       return channels.get(node.address)!.request(message);
     },
     probe(role, fields) {

@@ -19,6 +19,8 @@ import { ServiceBusClaims, statusOf } from './service-bus-claims.js';
 const ORIGINAL_ID_PROPERTY = 'original-message-id';
 const DEFAULT_LOCK_DURATION = 60_000;
 const DEFAULT_MAX_DELIVERY_COUNT = 10;
+/** The locks of a prefetch fall due together, and would run out while they took turns. */
+const RENEWAL_WINDOW = 32;
 const LOCK_LOST = 'com.microsoft:message-lock-lost';
 /** A subscription, a node such as `$DeadLetterQueue`, a whole URL, or a slash at an end, which is dropped. */
 const PATH_SYNTAX = /\/subscriptions\/|(^|\/)\$|:\/\/|^\/|\/$/i;
@@ -145,7 +147,7 @@ export class ServiceBusDialect extends Dialect {
     const token = new Uuid(Buffer.from(GUID_BYTE_ORDER.map((index) => tag[index])));
     const applicationProperties = { operation: 'com.microsoft:renew-lock', 'associated-link-name': incoming.link.name };
     const reply = await this.context.request(
-      { address },
+      { address, window: RENEWAL_WINDOW },
       { applicationProperties, body: { 'lock-tokens': amqp.array('uuid', [token]) } },
     );
     const { ok, text, condition } = statusOf(reply);

@@ -22,6 +22,8 @@ export interface RequestNode {
   address: string;
   /** Attaches the two links as a pre-settled link pair, and asks for replies at `$me`. */
   paired?: boolean;
+  /** @internal How many requests it is asked at once, as in `ChannelOptions`. */
+  window?: number;
 }
 
 /** How a channel asks. */
