@@ -18,7 +18,7 @@ export const DEFAULT_TOPIC_EXCHANGE = 'amq.topic';
 
 /** How RabbitMQ 4 declares a missing queue. Other brokers refuse these options. */
 export interface QueueDeclaration {
-  /** Default: `quorum`. */
+  /** Default: `quorum`, or `stream` for an address with an `offset`. */
   type?: 'quorum' | 'classic' | 'stream';
   /** Queue arguments, such as `{ 'x-max-length': 1000 }`. `null` removes a default one. */
   arguments?: Record<string, unknown>;

@@ -1,6 +1,5 @@
 import type { Message } from '../../codec/message.js';
 import { startTimer } from '../../timing/clock.js';
-import { ignore } from '../../timing/waiting.js';
 import { UnsupportedError } from '../errors.js';
 import type { ScheduledMessage } from '../sending/sending-dialect.js';
 import { annotated } from './dialect.js';
@@ -15,6 +14,9 @@ const UNIT = 100;
 const LEVELS = 28;
 /** An exit goes with its queue or exchange, which anybody may delete and make anew. So it is trusted only this long. */
 const EXIT_LIFETIME = 1000;
+/** A level may be deleted too, or expire by a policy, and messages then pass it without waiting. */
+const LEVEL_LIFETIME = 10_000;
+const LEVEL_MARK = /^x-delay-\d+$/;
 
 const nameOf = (level: number): string => (level < 0 ? DONE : `${PREFIX}.${level}`);
 
@@ -41,9 +43,12 @@ export class RabbitMqDelays {
     await Promise.all([...levels.map((level) => this.ensureQueue(level)), this.ensureExit(to, destination)]);
     // RabbitMQ does not route by an annotation that is a boolean.
     const marks = Object.fromEntries(levels.map((level) => [`x-delay-${level}`, 1]));
+    // A message that was delayed before arrives with its marks, and would wait in those levels as well.
+    const oldMarks = Object.keys(message.messageAnnotations ?? {}).filter((name) => LEVEL_MARK.test(name));
+    const removals = Object.fromEntries(oldMarks.map((name) => [name, undefined]));
     const key = segment(isQueue ? destination.queue : destination.key);
     return {
-      ...annotated(message, { ...marks, 'x-delay-to': to }),
+      ...annotated(message, { ...removals, ...marks, 'x-delay-to': to }),
       via: { address: `/exchanges/${nameOf(levels.at(-1)!)}/${key}` },
     };
   }
@@ -114,13 +119,13 @@ export class RabbitMqDelays {
     this.declared.delete(`queue:${queue}`);
   }
 
-  private once(key: string, declare: () => Promise<void>, lifetime?: number): Promise<void> {
+  private once(key: string, declare: () => Promise<void>, lifetime = LEVEL_LIFETIME): Promise<void> {
     const known = this.declared.get(key);
     if (known) return known;
     const done = declare();
     const forget = (): void => void (this.declared.get(key) === done && this.declared.delete(key));
     this.declared.set(key, done);
-    done.then(lifetime === undefined ? ignore : () => void startTimer(lifetime, forget).unref(), forget);
+    done.then(() => void startTimer(lifetime, forget).unref(), forget);
     return done;
   }
 }

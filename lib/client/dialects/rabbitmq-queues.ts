@@ -2,9 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { ignore } from '../../timing/waiting.js';
 import { deadLetterQueueOf, isDeadLetterQueue, type QueueAddress } from '../address.js';
 import { LinkError } from '../errors.js';
+import { withDefaults } from '../options/option-rules.js';
 import type { DialectContext } from './dialect.js';
 import { isUnauthorized, queuePath, type QueueInfo, type RabbitMqManagement } from './rabbitmq-management.js';
 import { SharedWork } from './shared-work.js';
+
+/** The type that a missing queue gets. Only a stream has offsets. */
+export const queueTypeOf = ({ type, offset }: QueueAddress): string =>
+  type ?? (offset === undefined ? 'quorum' : 'stream');
 
 /** Looks up and declares the queues of one connection. */
 export class RabbitMqQueues {
@@ -35,9 +40,14 @@ export class RabbitMqQueues {
   }
 
   /** Looks the queue up on every attach, as it may have been deleted since the last. */
-  async ensure(address: QueueAddress, mayDeclare = this.context.declare): Promise<QueueInfo | undefined> {
+  async ensure(
+    address: QueueAddress,
+    mayDeclare = this.context.declare,
+    ifMissing = ignore,
+  ): Promise<QueueInfo | undefined> {
     const { queue, bindings = [] } = address;
     let found = await this.lookUp(queue);
+    if (found === 'missing') ifMissing();
     if (!mayDeclare) return typeof found === 'string' ? undefined : found;
     if (found === 'missing') {
       this.onMissing(queue);
@@ -66,7 +76,9 @@ export class RabbitMqQueues {
     }
   }
 
-  private async declareQueue({ queue, type = 'quorum', arguments: own }: QueueAddress): Promise<QueueInfo> {
+  private async declareQueue(address: QueueAddress): Promise<QueueInfo> {
+    const { queue, arguments: own } = address;
+    const type = queueTypeOf(address);
     const defaults: Record<string, unknown> = { 'x-queue-type': type };
     const isQuorum = type === 'quorum';
     if (isDeadLetterQueue(queue)) {
@@ -80,7 +92,7 @@ export class RabbitMqQueues {
       defaults['x-overflow'] = 'reject-publish';
       if (isQuorum) defaults['x-dead-letter-strategy'] = 'at-least-once';
     }
-    const entries = Object.entries({ ...defaults, ...own }).filter(([, value]) => value !== null);
+    const entries = Object.entries(withDefaults(own, defaults)).filter(([, value]) => value !== null);
     return this.management.declareQueue(queue, { durable: true, arguments: Object.fromEntries(entries) });
   }
 

@@ -6,16 +6,43 @@ import type { SourcePlan } from '../receiving/receiving-dialect.js';
 
 const OFFSET_SPEC = 'rabbitmq:stream-offset-spec';
 
-export function offsetFilter({ offset }: QueueAddress): Record<string, unknown> | undefined {
-  const position = typeof offset === 'number' || typeof offset === 'bigint' ? amqp.ulong(offset) : offset;
+type Offset = QueueAddress['offset'];
+
+/** What one link on a stream passes on to the next. */
+export interface Resumption {
+  offset: Offset;
+  /** Whether a missing stream may be declared, which that of a raw address may not. */
+  mayDeclare: boolean;
+  /** Set when the link ends for that reason, or the next finds the stream missing. */
+  wasDeleted: boolean;
+}
+
+export interface StreamAddress extends QueueAddress {
+  resumption?: Resumption;
+}
+
+/** A stream that is made anew counts from zero again, and the broker would skip all that lies before an old number. */
+export function startOf({ resumption, offset }: StreamAddress): Offset {
+  if (!resumption) return offset;
+  return resumption.wasDeleted && isNumbered(resumption.offset) ? 'first' : resumption.offset;
+}
+
+const isNumbered = (offset: Offset): offset is number | bigint =>
+  typeof offset === 'number' || typeof offset === 'bigint';
+
+export function offsetFilter(offset: Offset): Record<string, unknown> | undefined {
+  const position = isNumbered(offset) ? amqp.ulong(offset) : offset;
   return position === undefined ? undefined : { [OFFSET_SPEC]: amqp.described(OFFSET_SPEC, position) };
 }
 
 /** A stream remembers no consumer, so the next link has to ask for the first message that was not settled. */
 export function streamPosition(
-  address: QueueAddress,
-): Pick<SourcePlan, 'hold' | 'onCameSettled' | 'resume' | 'adoptFilter'> {
-  let next = fixedStart(address.offset);
+  address: StreamAddress,
+  mayDeclare: boolean,
+): Pick<SourcePlan, 'hold' | 'onCameSettled' | 'onEnded' | 'resume' | 'adoptFilter'> {
+  let next: Offset;
+  const resumption: Resumption = { offset: undefined, mayDeclare, wasDeleted: false };
+  const began = new Date();
   const unsettled = new Set<bigint>();
   const advance = (delivery: Delivery): bigint | undefined => {
     const position = positionOf(delivery);
@@ -30,13 +57,17 @@ export function streamPosition(
       unsettled.add(position);
       return () => void (delivery.isSettled && unsettled.delete(position));
     },
-    resume: () => ({ ...address, offset: [...unsettled].at(0) ?? next }),
+    onEnded: ({ condition }) => void (resumption.wasDeleted = condition === 'amqp:resource-deleted'),
+    resume(): StreamAddress {
+      resumption.offset = [...unsettled].at(0) ?? next ?? fixedStart(startOf(address), began);
+      return { ...address, type: 'stream', resumption };
+    },
     adoptFilter(filter, isResumed) {
       const start = Object.values(filter).findLast(isOffset);
-      const offset = isResumed || !start ? address.offset : (start.value as QueueAddress['offset']);
-      next = fixedStart(offset);
+      const offset = isResumed || !start ? startOf(address) : (start.value as Offset);
+      next = fixedStart(offset, began);
       const others = Object.entries(filter).filter(([, value]) => !isOffset(value));
-      return { ...Object.fromEntries(others), ...offsetFilter({ ...address, offset }) };
+      return { ...Object.fromEntries(others), ...offsetFilter(offset) };
     },
   };
 }
@@ -45,8 +76,8 @@ const isOffset = (filter: unknown): filter is Described =>
   filter instanceof Described && filter.descriptor === OFFSET_SPEC;
 
 /** Until a message has come, "the end" has to mean the end as it was at first. */
-function fixedStart(offset: QueueAddress['offset'] = 'next'): QueueAddress['offset'] {
-  return offset === 'next' || offset === 'last' ? new Date() : offset;
+function fixedStart(offset: Offset, began: Date): Offset {
+  return offset === undefined || offset === 'next' || offset === 'last' ? began : offset;
 }
 
 function positionOf(delivery: Delivery): bigint | undefined {

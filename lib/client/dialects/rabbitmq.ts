@@ -23,8 +23,8 @@ import { OutcomeAnnotation, routingKeyOf } from './rabbitmq-annotations.js';
 import { RabbitMqDeadLetters } from './rabbitmq-dead-letters.js';
 import { RabbitMqDelays } from './rabbitmq-delays.js';
 import { isUnauthorized, queuePath, RabbitMqManagement, segment, type QueueInfo } from './rabbitmq-management.js';
-import { RabbitMqQueues } from './rabbitmq-queues.js';
-import { offsetFilter, streamPosition } from './rabbitmq-streams.js';
+import { queueTypeOf, RabbitMqQueues } from './rabbitmq-queues.js';
+import { offsetFilter, startOf, streamPosition, type StreamAddress } from './rabbitmq-streams.js';
 import { keepRenewed } from './renewal.js';
 
 const MAX_NAME_BYTES = 255;
@@ -107,8 +107,9 @@ export class RabbitMqDialect extends Dialect {
     return { address: queuePath(queue), viaRelay: true };
   }
 
-  override checkMessage({ messageAnnotations }: Message): void {
+  override checkMessage({ messageAnnotations, deliveryAnnotations }: Message): void {
     requireExtensionKeys(messageAnnotations, (problem) => new SendError(problem));
+    requireExtensionKeys(deliveryAnnotations, (problem) => new SendError(problem));
   }
 
   override translateOutcome(outcome: Outcome): Outcome {
@@ -141,8 +142,8 @@ export class RabbitMqDialect extends Dialect {
     }
   }
 
-  protected override queueSource(address: QueueAddress): Promise<SourcePlan> {
-    return this.planQueue(address, this.context.declare);
+  protected override queueSource(address: StreamAddress): Promise<SourcePlan> {
+    return this.planQueue(address, address.resumption?.mayDeclare ?? this.context.declare);
   }
 
   protected override async queueTarget(address: QueueAddress): Promise<LinkPlan> {
@@ -187,18 +188,19 @@ export class RabbitMqDialect extends Dialect {
   }
 
   /** Consumers are what ends an alarm, so one attaches without the answers, and learns about its queue afterwards. */
-  private async planQueue(address: QueueAddress, mayDeclare: boolean): Promise<SourcePlan> {
-    const { queue, offset } = address;
+  private async planQueue(address: StreamAddress, mayDeclare: boolean): Promise<SourcePlan> {
+    const { queue, offset, resumption } = address;
     const plan: SourcePlan = {
-      fields: this.sourceFields({ address: queuePath(queue), filter: offsetFilter(address) }),
+      fields: {},
       deadLetters: { queue: deadLetterQueueOf(queue) },
       subjectOf: routingKeyOf,
     };
-    const position = streamPosition(address);
+    const position = streamPosition(address, mayDeclare);
     // During an alarm the queue turns out to be a stream only after the attach.
     plan.adoptFilter = position.adoptFilter;
+    plan.onEnded = position.onEnded;
     const describe = (info: QueueInfo | undefined): void => {
-      const type = info?.type ?? address.type ?? (offset === undefined ? 'quorum' : 'stream');
+      const type = info?.type ?? queueTypeOf(address);
       const isLog = type === 'stream';
       if (offset !== undefined && !isLog) this.refuse('an offset on a queue that is not a stream', address);
       Object.assign(
@@ -209,11 +211,15 @@ export class RabbitMqDialect extends Dialect {
       );
       if (info && !isLog) Object.assign(plan, this.deadLetterRoutesOf(queue, info));
     };
-    const learning = this.queues.ensure(address, mayDeclare).then(describe);
-    if (await this.management.endsDespiteAlarm(learning)) return plan;
-    if (plan.isLog === undefined) describe(undefined);
-    if (mayDeclare && !(await this.queues.exists(queue, 'receiver'))) await learning;
-    learning.catch((error: AmqpError) => this.context.signal.aborted || this.context.report(error));
+    const onMissing = (): void => void (resumption && (resumption.wasDeleted = true));
+    const learning = this.queues.ensure(address, mayDeclare, onMissing).then(describe);
+    if (!(await this.management.endsDespiteAlarm(learning))) {
+      if (plan.isLog === undefined) describe(undefined);
+      if (mayDeclare && !(await this.queues.exists(queue, 'receiver'))) await learning;
+      learning.catch((error: AmqpError) => this.context.signal.aborted || this.context.report(error));
+    }
+    const filter = plan.isLog ? offsetFilter(startOf(address)) : undefined;
+    plan.fields = this.sourceFields({ address: queuePath(queue), filter });
     return plan;
   }
 

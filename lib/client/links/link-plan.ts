@@ -61,6 +61,8 @@ export interface LinkPlan {
   check?(remote: Attach): AmqpError | undefined;
   /** Runs every five seconds on an open link, for faults that the broker keeps quiet about. A rejection ends the link. */
   verify?(): Promise<void>;
+  /** @internal Told why a link that was open has ended. */
+  onEnded?(this: void, error: AmqpError): void;
   /** @internal Removes what was made for this link alone, when the link has not come about. */
   discard?(): void;
 }

@@ -258,6 +258,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
         this.link = undefined;
         // A stream's listeners hear of the loss before `run` does.
         if (!this.stopping.signal.aborted) this.error = error;
+        plan.onEnded?.(error);
         this.onDetached(error, link);
       },
     };

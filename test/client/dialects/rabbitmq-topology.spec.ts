@@ -6,8 +6,12 @@ import { Log } from '../../support/events.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
 
 const EXIT_LIFETIME = 1000;
+const LEVEL_LIFETIME = 10_000;
 const TEMPORARY = /^\/queues\/nestjs-amqp10\.(subscription|reply)\./;
 const FOUND = { subject: '200', body: { type: 'classic', arguments: {} } };
+const STREAM = { subject: '200', body: { type: 'stream', arguments: {} } };
+const DECLARED = { ...STREAM, subject: '201' };
+const MISSING = { subject: '404', body: null };
 
 /** Grants every request, unless `answer` has another reply to it. */
 async function openRabbit(answer: (request) => object | void = () => {}) {
@@ -31,6 +35,43 @@ test.each([
   expect([await bindingsAfterSend(), await bindingsAfterSend()]).toEqual([1, 1]);
   fireTimersOf(EXIT_LIFETIME);
   expect(await bindingsAfterSend()).toBe(2);
+});
+
+test('the levels of a delay are declared again after a while, as they may have been deleted', async () => {
+  const { connection, requests } = await openRabbit();
+  const sender = await connection.openSender({ queue: 'q' });
+  const declaredAfterSend = async () => {
+    await sender.send(json(1), { delay: 60_000 });
+    const paths = ['/queues/nestjs-amqp10.delay.9', '/exchanges/nestjs-amqp10.delay.0'];
+    return requests.items.filter(({ subject, to }) => subject === 'PUT' && paths.includes(to)).length;
+  };
+  expect([await declaredAfterSend(), await declaredAfterSend()]).toEqual([2, 2]);
+  fireTimersOf(LEVEL_LIFETIME);
+  expect(await declaredAfterSend()).toBe(4);
+});
+
+test('a message that is delayed again does not wait in the levels of its earlier delay', async () => {
+  const { broker, connection } = await openRabbit();
+  const sender = await connection.openSender({ queue: 'q' });
+  await sender.send({ ...json(1), messageAnnotations: { 'x-delay-12': 1, 'x-own': 1 } }, { delay: 3_400_000 });
+  const { messageAnnotations } = broker.messages.items[0].message;
+  expect(messageAnnotations).toMatchObject({ 'x-delay-15': 1, 'x-own': 1 });
+  expect(messageAnnotations).not.toHaveProperty('x-delay-12');
+});
+
+test('a delivery annotation that would end the link fails its send alone', async () => {
+  const sender = await (await openRabbit()).connection.openSender({ queue: 'q' });
+  await expect(sender.send({ ...json(1), deliveryAnnotations: { own: 1 } })).rejects.toThrow('begin with x-');
+});
+
+test.each([
+  [{ offset: 'first' as const }, 'x-queue-type', 'stream'],
+  [{ arguments: { 'x-dead-letter-exchange': undefined } }, 'x-dead-letter-exchange', ''],
+])('a missing queue with %j is declared with its default %s', async (options, name, value) => {
+  const { connection, requests } = await openRabbit(({ subject }) => (subject === 'GET' ? MISSING : DECLARED));
+  await connection.openSender({ queue: 'q', ...options });
+  const { body } = await requests.find(({ subject, to }) => subject === 'PUT' && to === '/queues/q');
+  expect(body.get('arguments').get(name)).toBe(value);
 });
 
 test('a settled send can be delayed', async () => {
@@ -95,4 +136,31 @@ test.each([
     .map(({ source }) => Object.values<any>(source.filter).map(({ value }) => value));
   expect([first, second]).toEqual([[start], [resumed]]);
   expect(second).not.toContain('next');
+});
+
+/** Reads one message of a stream, ends the link, and gives what the next link asks for. */
+async function resumeStream(address, condition: string, found: object) {
+  let lookUp: object = STREAM;
+  const { broker, connection, requests } = await openRabbit(({ subject }) => (subject === 'GET' ? lookUp : DECLARED));
+  const receiver = await connection.openReceiver(address);
+  await broker.deliver('/queues/s', { ...json(1), messageAnnotations: { 'x-stream-offset': 7n } });
+  await (await receiver.receive())!.accept();
+  lookUp = found;
+  (await broker.sourceAt('/queues/s')).link.close({ condition });
+  const { source } = (await broker.attaches.count(4))[3];
+  const declarations = requests.items.filter(({ subject }) => subject === 'PUT');
+  return {
+    offset: source.filter?.['rabbitmq:stream-offset-spec'].value.toString(),
+    declared: declarations.map(({ body }) => body.get('arguments').get('x-queue-type')),
+  };
+}
+
+test.each([
+  ['is still there goes on', { queue: 's' }, 'amqp:link:detach-forced', STREAM, '8', []],
+  ['another has made anew is read from its start', { queue: 's' }, 'amqp:resource-deleted', STREAM, 'first', []],
+  ['is missing is declared as a stream', { queue: 's' }, 'amqp:link:detach-forced', MISSING, 'first', ['stream']],
+  ['is missing is not declared for a raw address', '/queues/s', 'amqp:resource-deleted', MISSING, 'first', []],
+  ['has given way to a queue is read as one', { queue: 's' }, 'amqp:resource-deleted', FOUND, undefined, []],
+])('a stream that %s', async (_title, address, condition, found, offset, declared) => {
+  expect(await resumeStream(address, condition, found)).toEqual({ offset, declared });
 });
