@@ -57,7 +57,7 @@ async function loadWs(): Promise<typeof import('ws')> {
 
 /** Explains an error of the stream, and keeps it as the cause. */
 export function streamError(url: BrokerUrl, cause: unknown, wasOpen: boolean): ConnectionError {
-  const { code } = cause as { code?: unknown };
+  const { code } = (cause ?? {}) as { code?: unknown };
   const failure = `${wasOpen ? 'Lost the connection to' : 'Cannot connect to'} ${url.toString()}`;
   if (NOT_TLS_CODES.test(String(code))) {
     const fix = 'Use an amqp:// URL, or the TLS port (usually 5671)';

@@ -27,6 +27,8 @@ export class EngineDriver {
     const context = cleanContext();
     const ingest = (chunk: Buffer): void => engine.ingest(chunk);
     stream.on('data', (chunk: Buffer) => context.runInAsyncScope(ingest, undefined, chunk));
+    // A listener does not start a stream that was paused, as one is after the handshake with a proxy.
+    if (stream.isPaused()) stream.resume();
     stream.on('drain', () => engine.setWritable(true));
     stream.on('end', () => engine.endInput());
     stream.on('close', () => engine.endInput());

@@ -192,6 +192,13 @@ test('TLS sends SNI, and refuses an untrusted certificate or another host name',
   );
 });
 
+test('a stream that createStream hands over paused is read', async () => {
+  const peer = await startPeer();
+  const connecting = open('amqp://localhost', { createStream: async () => (await peer.createStream()).pause() });
+  await (await peer.accept()).handshake();
+  expect((await connecting).state).toBe('connected');
+});
+
 test('an IPv6 host reaches createStream without its brackets', async () => {
   const peer = await startPeer();
   const targets: unknown[] = [];
