@@ -26,7 +26,13 @@ export class ArtemisDialect extends Dialect {
 
   constructor(context: DialectContext) {
     super(context);
-    Object.assign(this.features, { confirmsEnlistment: true, browsing: true, settlesOnlyWhole: true });
+    Object.assign(this.features, {
+      confirmsEnlistment: true,
+      browsing: true,
+      settlesOnlyWhole: true,
+      // A large message that follows an aborted large one on its link can leave the whole connection unanswered.
+      mishandlesAbort: true,
+    });
   }
 
   /** A raw address that is multicast has no way to one consumer, and refuses a receiver that asks for a queue. */

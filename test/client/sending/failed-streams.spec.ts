@@ -1,4 +1,5 @@
-// RabbitMQ delivers the part of an aborted message that it has, and ActiveMQ takes nothing more on that link.
+// RabbitMQ delivers the part of an aborted message that it has, ActiveMQ takes nothing more on that link, and Artemis
+// may answer nothing more on the connection.
 import { PassThrough } from 'node:stream';
 import { ReadableStream } from 'node:stream/web';
 import { expect, jest, test } from '@jest/globals';
@@ -29,7 +30,7 @@ async function failedStream(options) {
   return { script, earlier, reports, firstOnNextLink };
 }
 
-test.each(['rabbitmq', 'rabbitmq3', 'activemq'])(
+test.each(['rabbitmq', 'rabbitmq3', 'activemq', 'artemis'])(
   '%s: a failed stream ends its link instead of being aborted, and no other message goes twice',
   async (dialect) => {
     const { script, earlier, reports, firstOnNextLink } = await failedStream({ dialect });

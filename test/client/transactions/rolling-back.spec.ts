@@ -69,8 +69,8 @@ test('a stream that fails during the commit is owed no answer, so its input is r
   await script.expect('transfer', { more: true });
   await peer.expectAccept(delivery, transaction);
   peer.update(delivery, acceptedIn(transaction));
+  for (const kind of ['begin', 'attach', 'detach', 'end'] as const) script.ignored.add(kind);
   source.destroy(new Error('unreadable'));
-  await script.expect('transfer', { aborted: true });
   peer.answer(await peer.expectDischarge(transaction, 'rollback'), { kind: 'accepted' });
   await peer.expectRelease(delivery);
   expect(await failure).toBeInstanceOf(TransactionRolledBackError);
