@@ -172,8 +172,10 @@ export class Redrive {
   /** The dead letter is removed only after the broker has accepted its copy. */
   async move(delivery: Delivery, sender: Sender): Promise<void> {
     const copy = copyOf(delivery.message, WITHOUT_REASON, { [REDRIVE_ANNOTATION]: this.id });
+    copy.durable ??= true;
+    copy.messageId ??= randomUUID();
     // The round of the walk bounds what is under way.
-    await sender.send(this.dialect.prepareCopy(copy), { ignoresBufferLimits: true });
+    await sender.sendAsItIs(this.dialect.prepareCopy(copy), { ignoresBufferLimits: true });
     await delivery.accept();
   }
 

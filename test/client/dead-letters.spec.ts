@@ -20,3 +20,10 @@ test('a redrive refuses a filter that is async, and moves nothing', async () => 
   await expect(redriveDeadLetters(connection, { queue: 'p' }, { filter })).rejects.toThrow(ConfigurationError);
   expect(broker.messages('p')).toEqual([]);
 });
+
+test('a redrive gives its copies no message defaults', async () => {
+  const { broker, connection } = await deadLetters(1, { messageDefaults: { ttl: 60_000, contentEncoding: 'gzip' } });
+  await redriveDeadLetters(connection, { queue: 'p' }, { limit: 1 });
+  const { ttl, contentEncoding, durable } = broker.messages('p')[0].message;
+  expect({ ttl, contentEncoding, durable }).toEqual({ durable: true });
+});
