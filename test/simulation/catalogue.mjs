@@ -1,4 +1,5 @@
 import { EMIT_STYLES } from './app/emitter.mjs';
+import { ACCEPT_MOMENTS } from './app/jobs.mjs';
 import { SETTLEMENTS, TROUBLES } from './app/scripts.mjs';
 import { THROWN } from './app/thrown.mjs';
 import { TRAFFIC } from './app/traffic.mjs';
@@ -15,6 +16,8 @@ const GROUPS = {
   traffic: TRAFFIC,
   emit: EMIT_STYLES,
   'by hand': SETTLEMENTS,
+  accept: ACCEPT_MOMENTS,
+  'accept in the mode': ['broker', 'deferred', 'database'],
   handler: TROUBLES,
   thrown: THROWN,
   flaw: FLAWS,

@@ -8,16 +8,18 @@ import { Observable } from 'rxjs';
 import { contractOf } from './contracts.mjs';
 import { tenants } from './emitter.mjs';
 import { extensionsOf, keyFunction } from './extensions.mjs';
-import { deliveryOf, Run } from './run.mjs';
+import { deliveryOf } from './jobs.mjs';
+import { Run } from './run.mjs';
 import { Harmless } from './thrown.mjs';
 
 export function createApplication(instance, broker, database) {
   const { world } = instance;
-  const { way, patterns, timeouts, maxFrameSize } = world.plan;
+  const { way, patterns, observer, timeouts, maxFrameSize } = world.plan;
+  const consumed = observer ? [...patterns, { name: observer.queue, queue: observer.queue }] : patterns;
   const options = {
     url: 'amqp://simulated.invalid',
     createStream: broker.createStream,
-    addresses: Object.fromEntries(patterns.map(({ name, queue }) => [name, { queue, ...way.address }])),
+    addresses: Object.fromEntries(consumed.map(({ name, queue }) => [name, { queue, ...way.address }])),
     maxFrameSize,
     database: database?.createOption(),
     expireRequests: world.plan.expiresRequests,

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { concatMap, defer, lastValueFrom, Observable } from 'rxjs';
+import { concatMap, defer, lastValueFrom, Observable, of } from 'rxjs';
 import { nameOf } from '../world/world.mjs';
 import { outputPattern } from './contracts.mjs';
 
@@ -16,6 +16,17 @@ export const EMIT_STYLES = [
   { name: 'awaited', weight: 3, isAwaited: true, start: (emitter) => emitter.emit(emitter.plan()) },
   { name: 'chained and awaited', weight: 2, isAwaited: true, start: (emitter) => emitter.chain() },
   { name: 'left alone', weight: 3, start: (emitter) => void emitter.emitUnheard(emitter.plan()) },
+  {
+    name: 'awaited, after some work',
+    weight: 2,
+    isAwaited: true,
+    start: (emitter) => emitter.afterWork(() => emitter.emit(emitter.plan())),
+  },
+  {
+    name: 'left alone, after some work',
+    isAwaited: true,
+    start: (emitter) => emitter.afterWork(() => of(void emitter.emitUnheard(emitter.plan()))),
+  },
   { name: 'chained and left alone', start: (emitter) => void emitter.chain().subscribe({ error: ignore }) },
   {
     name: 'chained by promises and left alone',
@@ -82,6 +93,11 @@ export class Emitter {
     const id = `${work}.${++this.#count}${random.chance(world.plan.trouble / 5) ? random.pick(marks) : ''}`;
     world.note('planned', { id, work, ...traits });
     return id;
+  }
+
+  /** Emits in the midst of the work, when the client may have begun to close. */
+  afterWork(emit) {
+    return defer(() => this.world.sleep(this.random.pick([5, 40]))).pipe(concatMap(emit));
   }
 
   chain() {

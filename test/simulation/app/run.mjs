@@ -1,12 +1,10 @@
 import { buffer } from 'node:stream/consumers';
 import { concat, defer, EMPTY, finalize, ignoreElements, lastValueFrom, map, Observable, of, tap } from 'rxjs';
-import { DELIVERY_NAME } from '../broker/links.mjs';
 import { clock } from '../world/clock.mjs';
 import { nameOf } from '../world/world.mjs';
 import { Emitter, scribbleOn } from './emitter.mjs';
+import { acceptInTransaction, acceptOrReject, deliveryOf } from './jobs.mjs';
 import { drawScript } from './scripts.mjs';
-
-export const deliveryOf = (context) => context.getMessage().messageAnnotations[DELIVERY_NAME];
 
 /** One call of one handler. It follows its script, and tells the journal. */
 export class Run {
@@ -20,7 +18,7 @@ export class Run {
     const number = Math.max(...ids.map((id) => instance.countRun(`${id}/${handler}`)));
     const random = world.random.fork(`${ids}/${handler}/${number}`);
     const messages = ids.map((id) => world.plan.messages.find((message) => message.id === id));
-    Object.assign(this, { world, pattern, handler, shape, name, contexts, ids });
+    Object.assign(this, { instance, world, pattern, handler, shape, name, contexts, ids });
     this.payloads = pattern.batch ? payload : [payload];
     this.script = drawScript(world, random, { pattern, shape, messages, number });
     this.emits = new Emitter(instance, random, name, pattern.transaction).draw(shape !== 'sync');
@@ -58,6 +56,9 @@ export class Run {
       for (const emit of this.emits) {
         const awaited = emit();
         if (awaited) await lastValueFrom(awaited);
+      }
+      for (const [index, settlement] of this.script.settlements.entries()) {
+        if (settlement?.isAwaited) await acceptInTransaction(this.instance, this.contexts[index], this.#accepting);
       }
     } catch (error) {
       this.#end('failed', nameOf(error));
@@ -109,12 +110,21 @@ export class Run {
   #finish() {
     const { settlements, result, make, thrown } = this.script;
     for (const [index, settlement] of settlements.entries()) {
-      const settle = () => this.#settle(this.contexts[index], settlement.action);
+      if (settlement?.isAwaited) continue;
+      const context = this.contexts[index];
+      const settle = () =>
+        settlement.isInTransaction
+          ? acceptOrReject(this.instance, context, this.#accepting, () => this.#settle(context, 'reject'))
+          : this.#settle(context, settlement.action);
       if (settlement?.after !== undefined) this.world.after(settlement.after, settle);
       else if (settlement) settle();
     }
     this.#end(result, thrown);
     if (make) throw make();
+  }
+
+  get #accepting() {
+    return { mode: this.pattern.acceptsIn, run: this.name, mayFail: this.script.mayTrouble };
   }
 
   #settle(context, action) {

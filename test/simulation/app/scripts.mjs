@@ -47,6 +47,7 @@ export function drawScript(world, random, { pattern, shape, messages, number }) 
   const mayTrouble = number <= LAST_TROUBLED_RUN;
   const script = {
     result: 'ok',
+    mayTrouble,
     duration: shape === 'sync' ? 0 : pattern.isBusy ? 200 : random.pick([0, 0, 3, 40, 150]),
     values: shape === 'Observable' ? random.between(0, 4) : 1,
   };
@@ -70,16 +71,18 @@ export function drawScript(world, random, { pattern, shape, messages, number }) 
     world.tally('handler', name);
     Object.assign(script, draw({ world, random }));
   }
-  script.settlements = messages.map(() => drawSettlement(world, random, pattern, script, mayTrouble));
+  script.settlements = messages.map(() => drawSettlement(world, random, pattern, shape, script));
   return script;
 }
 
-/** Without `after`, it settles before it ends. */
-function drawSettlement(world, random, { isManual, transaction, handlers }, { result }, mayTrouble) {
+/** Without `after`, it settles before it ends. A transaction that `isAwaited` fails the handler if it rolls back. */
+function drawSettlement(world, random, { isManual, acceptsIn, transaction, handlers }, shape, { result, mayTrouble }) {
   const must = isManual && result === 'ok';
   const may = !transaction && handlers.length === 1 && random.chance(0.08);
   if (!must && !may) return undefined;
   const { name } = random.weighted(SETTLEMENTS.filter(({ givesBack }) => mayTrouble || !givesBack));
   const after = random.chance(world.plan.trouble / 4) ? hangOf(world) : random.pick([undefined, 0, 200]);
-  return { action: name, after: must ? after : undefined };
+  const settlement = { action: name, after: must ? after : undefined };
+  if (!must || !acceptsIn || name !== 'accept') return settlement;
+  return { ...settlement, isInTransaction: true, isAwaited: shape === 'Promise' && random.chance(0.7) };
 }

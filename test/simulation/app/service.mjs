@@ -2,6 +2,8 @@ import { AmqpClientProxy, AmqpServer } from 'nestjs-amqp10';
 import { clock } from '../world/clock.mjs';
 import { nameOf } from '../world/world.mjs';
 import { createApplication } from './application.mjs';
+import { closeAndReopen } from './closing.mjs';
+import { observe } from './observer.mjs';
 
 export const HEALTH_INTERVAL = 500;
 
@@ -41,6 +43,7 @@ export class Service {
     this.#pauses.clear();
     world.note('started', { instance: instance.name });
     this.#watchHealth(instance);
+    if (world.plan.observer) observe(this, instance);
   }
 
   /** Returns false if no instance is listening. */
@@ -56,6 +59,14 @@ export class Service {
   restart() {
     const stopped = this.stop();
     return stopped && stopped.then(() => this.start());
+  }
+
+  /** Returns false if no instance is listening, or its client is closed already. */
+  closeClient(options) {
+    const { current } = this;
+    if (!current || current.isClientClosed) return false;
+    current.isClientClosed = true;
+    return closeAndReopen(this, current, options).then(() => (current.isClientClosed = false));
   }
 
   pause({ name, queue }) {

@@ -1,9 +1,9 @@
 // Where messages come from: from outside, or from the application's own client.
 import { AmqpRecord } from 'nestjs-amqp10';
-import { lastValueFrom } from 'rxjs';
-import { nameOf } from '../world/world.mjs';
 import { contractOf } from './contracts.mjs';
-import { Emitter, observed, scribbleOn, tenants, toPayload } from './emitter.mjs';
+import { observed, scribbleOn, tenants, toPayload } from './emitter.mjs';
+import { runJob } from './jobs.mjs';
+import { publishObserved } from './observer.mjs';
 
 const ignore = () => {};
 
@@ -22,6 +22,7 @@ export function startTraffic(scene) {
       });
     });
   }
+  publishObserved(scene);
   const random = world.random.fork('jobs');
   for (let left = random.pick([0, 0, 1, 2]); left > 0; left--) {
     world.after(random.between(0, 1500), () => service.current && runJob(service.current));
@@ -60,33 +61,4 @@ function send({ world, client }, random, { id, key, body, isBinary, pattern }) {
   const subscription = observed(world, id, replies, world.plan.timeouts.requestTimeout).subscribe({ error: ignore });
   scribbleOn(payload);
   if (givesUp) world.after(random.pick([0, 20, 200]), () => subscription.unsubscribe());
-}
-
-/** A transaction outside any handler. */
-function runJob(instance) {
-  const { world, client } = instance;
-  const name = world.name('job');
-  const random = world.random.fork(name);
-  const { way, database } = world.plan;
-  const mode = database ? 'database' : way.transactions && random.chance(0.6) ? 'broker' : 'deferred';
-  const job = async (transaction) => {
-    // In the database it may be tried again, and each try is a piece of work.
-    const work = database ? world.name(`${name}t`) : name;
-    world.note('began', { work, transaction: mode, job: name });
-    transaction?.book(work);
-    try {
-      for (const start of new Emitter(instance, random, work, mode).draw(true)) {
-        const awaited = start();
-        if (awaited) await lastValueFrom(awaited);
-      }
-      if (random.chance(0.25)) throw new Error('The job fails');
-    } catch (error) {
-      world.note('ended', { work, result: 'failed', thrown: nameOf(error) });
-      throw error;
-    }
-    world.note('ended', { work, result: 'ok' });
-  };
-  world.tally('traffic', 'client.transaction');
-  const done = tenants.run(name, () => client.transaction(job, { mode }));
-  world.watch(name, done);
 }

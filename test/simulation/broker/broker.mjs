@@ -6,13 +6,15 @@ import { describe, Queue } from './queue.mjs';
 export class Broker {
   queues = new Map();
   connections = new Set();
-  /** Functions that are asked about each `{ act, queue, id, reply }`. The acts are connect, send, declare and commit. */
+  /** Functions that are asked about each `{ act, queue, id, reply }`. The acts are connect, send, confirm, declare and commit. */
   refusals = new Set();
 
   constructor(world) {
     this.world = world;
     this.way = world.plan.way;
-    for (const { queue } of world.plan.patterns) this.queues.set(queue, new Queue(this, queue, true));
+    const { patterns, observer } = world.plan;
+    for (const { queue } of observer ? [...patterns, observer] : patterns)
+      this.queues.set(queue, new Queue(this, queue, true));
   }
 
   /** For the option `createStream`. */

@@ -2,6 +2,8 @@ import { decodeMessage, encodeMessage } from 'nestjs-amqp10/engine';
 
 const ACCEPTED = { kind: 'accepted' };
 const LOST = { kind: 'lost' };
+/** Longer than one `shutdownTimeout` that a run can draw, and shorter than any `sendTimeout`. */
+const LATE_CONFIRMATION = 800;
 const UNKNOWN_TRANSACTION = { condition: 'amqp:transaction:unknown-id' };
 
 /** The annotation by which a handler can tell the journal which delivery it got. */
@@ -20,7 +22,12 @@ export function serveProducer(link, { broker, transactions }) {
     const isKnown = refusal || transactions.add(state.txnId, { commit: store, isSend: true });
     return isKnown ? { ...state, outcome: refusal ?? ACCEPTED } : { kind: 'rejected', error: UNKNOWN_TRANSACTION };
   };
-  link.handler = { onDelivery: (delivery) => delivery.update(outcomeOf(delivery)) };
+  const onDelivery = (delivery) => {
+    const outcome = outcomeOf(delivery);
+    if (!broker.refuses({ act: 'confirm' })) return delivery.update(outcome);
+    broker.world.after(LATE_CONFIRMATION, () => link.isActive && delivery.update(outcome));
+  };
+  link.handler = { onDelivery };
   link.attach({ source, target, sndSettleMode });
   link.setCredit(10_000);
 }

@@ -13,11 +13,19 @@ export class History {
       this.#byKind.get(event.kind).push(event);
     }
     this.links = this.all('attached').map((attached) => this.#linkOf(attached));
-    this.deliveries = this.all('delivered').map((delivered) => this.#deliveryOf(delivered));
+    const deliveries = this.all('delivered').map((delivered) => this.#deliveryOf(delivered));
+    /** Those for handlers, and those for the subscriber to `observe`. */
+    this.deliveries = deliveries.filter(({ pattern }) => pattern);
+    this.observed = deliveries.filter(({ pattern }) => !pattern);
     /** The runs of handlers, and the jobs outside them. */
     this.works = this.all('began').map((began) => this.#workOf(began));
     this.runs = this.works.filter(({ pattern }) => pattern);
     for (const run of this.runs) for (const delivery of run.deliveries) delivery.runs.push(run);
+    for (const called of this.all('accepting')) {
+      const delivery = deliveries.find(({ name }) => name === called.delivery);
+      const [work, run] = [called.work, called.run].map((name) => this.works.find((each) => each.name === name));
+      delivery.accepts.push({ delivery, called, work, run, kept: this.first('kept', { what: work.began.job }) });
+    }
     this.deadLetters = this.all('stored').filter(({ queue }) => queue.endsWith('.dlq'));
   }
 
@@ -68,15 +76,18 @@ export class History {
     const message = this.message(id);
     return {
       name,
+      id,
       entry,
       message,
       delivered,
-      pattern: this.pattern(message.pattern),
+      pattern: this.pattern(message?.pattern),
       link: this.links.find((link) => link.name === delivered.link),
       settled: this.first('settled', { delivery: name }),
       /** On a log, one that is given back stays here and may be settled again. */
       byHand: this.all('settled by hand', { delivery: name }).at(-1) ?? NEVER,
       runs: [],
+      /** The calls of `accept()` within a transaction. */
+      accepts: [],
     };
   }
 

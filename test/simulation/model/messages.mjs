@@ -2,11 +2,12 @@
 import { hasExpired } from './contracts.mjs';
 import { gaveBack, hasSucceeded, mayHaveTimedOut, NEVER } from './history.mjs';
 
-const DEFAULT_ATTEMPTS = 3;
+export const DEFAULT_ATTEMPTS = 3;
 
 /** Whether the application is done with a delivery, so that the broker may forget it. */
-function isHandled(history, { runs, pattern, message, byHand }, by = NEVER) {
+export function isHandled(history, { runs, pattern, message, byHand, accepts }, by = NEVER) {
   if (byHand.action === 'accept' && byHand.step < by.step) return true;
+  if (accepts.some(({ work }) => hasSucceeded(work, by))) return true;
   const happened = (kind, fields) => history.all(kind, fields).some(({ step }) => step < by.step);
   if (hasExpired(history, message.id)) return true;
   // Another delivery of it may have committed.
@@ -27,7 +28,7 @@ function hasLostItsCaller(history, { id }) {
 }
 
 /** Whether a copy has taken the delivery's place: a dead letter, or a retry that waits in the broker. */
-function isCopied(history, { message: { id }, delivered, link }, by) {
+export function isCopied(history, { id, delivered, link }, by) {
   const copies = [...history.all('stored', { id }), ...history.all('scheduled', { id })];
   const isCopy = ({ queue, by: cause }) => queue.endsWith('.dlq') || (queue === link.queue && cause !== 'schedule');
   return copies.some((copy) => copy.step > delivered.step && copy.step < by.step && isCopy(copy));
@@ -139,7 +140,10 @@ export const MESSAGE_CHECKS = {
   },
 
   'bytes are unchanged'(history, expect) {
-    const sources = [...history.plan.messages, ...history.all('emitted'), ...history.all('replied')];
+    const sources = [
+      ...history.plan.messages,
+      ...['published', 'emitted', 'replied'].flatMap((kind) => history.all(kind)),
+    ];
     const bodies = new Map(sources.map(({ id, body }) => [id, body]));
     for (const { kind, id, body, reply, step } of [...history.all('read'), ...history.all('stored')]) {
       if (reply === 'error' || (reply === 'last' && body === '')) continue;

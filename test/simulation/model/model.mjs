@@ -1,4 +1,6 @@
+import { ACCEPT_CHECKS } from './accepts.mjs';
 import { ADMISSION_CHECKS } from './admission.mjs';
+import { CLOSING_CHECKS } from './closing.mjs';
 import { CONTRACT_CHECKS } from './contracts.mjs';
 import { DATABASE_CHECKS } from './database.mjs';
 import { History } from './history.mjs';
@@ -13,6 +15,8 @@ export const CHECKS = {
   ...PROCESS_CHECKS,
   ...MESSAGE_CHECKS,
   ...OUTPUT_CHECKS,
+  ...ACCEPT_CHECKS,
+  ...CLOSING_CHECKS,
   ...CONTRACT_CHECKS,
   ...DATABASE_CHECKS,
   ...ORDER_CHECKS,

@@ -1,4 +1,5 @@
 // A stall is judged from outside: work waits, and nothing moves.
+import { isAboutClose } from './closing.mjs';
 import { earliest, NEVER } from './history.mjs';
 
 /** How late the journal may learn of something: a round trip, and one look at `health()`. */
@@ -7,7 +8,11 @@ const SLACK = 600;
 const limitOf = ({ plan }) => 2 * plan.timeouts.stallTimeout + 2000;
 const patternsOn = ({ plan }, { queue }) => plan.patterns.filter((pattern) => pattern.queue === queue);
 const deliveriesOn = (history, link) => history.deliveries.filter((delivery) => delivery.link === link);
-const stallReports = (history) => history.all('reported', { error: 'ConsumerStalledError' });
+const isAboutObserver = ({ plan }, pattern) => plan.observer && pattern.includes(plan.observer.queue);
+const stallReports = (history) =>
+  history
+    .all('reported', { error: 'ConsumerStalledError' })
+    .filter(({ text, pattern }) => !isAboutClose(text) && !isAboutObserver(history, pattern));
 
 /** The spans in which a link is attached, its application is listening and nothing is paused. */
 function* activeSpans(history, link) {

@@ -4,7 +4,8 @@
 /** A broker's own delivery limit is 20, and a handler gives a message back three times at most. */
 export const MOST_FAULTS = 5;
 
-const hasTransactions = ({ patterns }) => patterns.some(({ transaction }) => transaction === 'broker');
+const hasTransactions = ({ patterns, observer }) =>
+  observer?.mode === 'broker' || patterns.some(({ transaction, acceptsIn }) => (transaction ?? acceptsIn) === 'broker');
 
 const hasDatabase = ({ database }) => database;
 
@@ -41,6 +42,11 @@ async function pause({ world, service, random }, times, duration) {
     service.resume(pattern);
     await world.sleep(40);
   }
+}
+
+function closeClient({ service, random }, isSlow) {
+  const isImpatient = random.chance(0.3);
+  return service.closeClient({ isSlow, isImpatient, reopensAfter: random.pick([0, 50, isImpatient ? 200 : 3000]) });
 }
 
 export const FAULTS = [
@@ -120,6 +126,16 @@ export const FAULTS = [
       database.isDown = true;
       database.failAll('ECONNRESET');
       world.after(random.pick([300, 4000, 12_000]), () => (database.isDown = false));
+    },
+  },
+  { name: 'close of the client', weight: 2, strike: (scene) => closeClient(scene, false) },
+  {
+    name: 'slow close of the client',
+    isAimedAt: hasBacklog,
+    weight: 3,
+    strike(scene) {
+      refuseForAWhile(scene, ({ act }) => act === 'confirm', scene.random.pick([30, 300]));
+      return closeClient(scene, true);
     },
   },
   { name: 'shutdown', strike: ({ service }) => service.stop() },

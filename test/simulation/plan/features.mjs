@@ -1,7 +1,15 @@
 // What an application can be made of. A feature is drawn with its `chance` where it `fits`, in the order of its list,
 // and `draw` gives what it adds to the pattern or the plan. app/application.mjs turns that into decorators and options.
 
+/** The modes that `client.transaction` can have in a run. */
+const modesOf = ({ way, database }) => [
+  'deferred',
+  ...(way.transactions ? ['broker', 'broker'] : []),
+  ...(database ? ['database', 'database', 'database'] : []),
+];
+
 const isAlone = ({ handlers }) => handlers.length === 1;
+const isUndecided = (pattern) => isAlone(pattern) && !pattern.transaction && !pattern.isManual;
 export const SHAPES = ['sync', 'Promise', 'Observable'];
 
 export const PATTERN_FEATURES = [
@@ -14,27 +22,33 @@ export const PATTERN_FEATURES = [
     draw: (random, { handlers }) => ({ handlers: [...handlers, ...drawShapes(random, random.between(1, 2))] }),
   },
   {
+    name: 'accept within a transaction',
+    chance: 0.15,
+    fits: isAlone,
+    draw: (random, _pattern, plan) => ({ isManual: true, acceptsIn: random.pick(modesOf(plan)) }),
+  },
+  {
     name: 'database transaction',
     chance: 0.85,
-    fits: (pattern, { database }) => isAlone(pattern) && database,
+    fits: (pattern, { database }) => isUndecided(pattern) && database,
     draw: () => ({ transaction: 'database' }),
   },
   {
     name: 'broker transaction',
     chance: 0.45,
-    fits: (pattern, { way }) => isAlone(pattern) && !pattern.transaction && way.transactions,
+    fits: (pattern, { way }) => isUndecided(pattern) && way.transactions,
     draw: () => ({ transaction: 'broker' }),
   },
   {
     name: 'deferred transaction',
     chance: 0.3,
-    fits: (pattern) => isAlone(pattern) && !pattern.transaction,
+    fits: isUndecided,
     draw: () => ({ transaction: 'deferred' }),
   },
   {
     name: 'manual settlement',
     chance: 0.2,
-    fits: (pattern) => isAlone(pattern) && !pattern.transaction,
+    fits: isUndecided,
     draw: () => ({ isManual: true }),
   },
   {
@@ -143,6 +157,17 @@ export const APPLICATION_FEATURES = [
     name: 'database',
     chance: 0.2,
     draw: (random) => ({ database: { poolSize: random.pick([1, 2, 10]), latency: random.pick([0, 1, 10]) } }),
+  },
+  {
+    name: 'observe',
+    chance: 0.15,
+    fits: ({ way }) => !way.isLog,
+    draw(random, plan) {
+      const times = Array.from({ length: random.between(2, 5) }, () => random.between(0, 1000));
+      return {
+        observer: { queue: 'observed', mode: random.pick(modesOf(plan)), prefetch: random.pick([1, 4]), times },
+      };
+    },
   },
   { name: 'small frames', chance: 0.3, draw: () => ({ maxFrameSize: 1024 }) },
 ];
