@@ -298,8 +298,10 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   /** The client shares the connection, and can close it and open another. */
   private onConnectionStatus(status: AmqpStatus): void {
-    const connection = this.runtime.current!;
+    const connection = this.runtime.current;
     if (status !== 'connected') return this._status$.next(status);
+    // It was a closing connection that came up for its last sends, and the next is not made yet.
+    if (!connection) return;
     const leftBehind = this.isListening ? this.consumers.filter((consumer) => consumer.connection !== connection) : [];
     void eachConcurrently(leftBehind, ATTACHES_AT_ONCE, async (consumer) => {
       // A link that is still closing holds messages, which those of a new one would overtake.

@@ -109,16 +109,15 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   }
 
   /** @internal Like `opened`, but gives false for a link that waits for a blocked broker, and leaves that waiting. */
-  async openedUnlessBlocked(): Promise<boolean> {
-    const { operationTimeout } = this.keeper.settings;
+  async openedUnlessBlocked(timeout = this.keeper.settings.operationTimeout): Promise<boolean> {
     const isWaiting = async (): Promise<boolean> =>
       !(await finishesWithin(this.opening.promise, { timeout: Math.min(BLOCKAGE_GRACE, timeLeft().timeout!) }));
-    const timeLeft = budget(operationTimeout);
+    const timeLeft = budget(timeout);
     while (await isWaiting()) {
       if (this.blockage) return false;
       if (timeLeft().timeout === 0) break;
     }
-    await this.opened({ timeout: 0 }, operationTimeout);
+    await this.opened({ timeout: 0 }, timeout);
     return true;
   }
 

@@ -132,7 +132,8 @@ export class Consumer implements HandlingLink, JobOwner {
     receiver.onRevoked = (delivery, error) => this.onRevoked(delivery, error);
     this.runtime.consumerLinks.set(receiver, this.patterns);
     if (previous) this.applyFlow();
-    if (await receiver.openedUnlessBlocked()) return;
+    // Only start-up has a caller to fail. A later link is tried for as long as the error policy allows, as a lost one is.
+    if (await receiver.openedUnlessBlocked(previous ? Infinity : undefined)) return;
     // The other consumers must start all the same, since they are what frees the broker.
     const error = new ConsumerStalledError(`${quoted(this.patterns)} starts later: ${receiver.blockage}`);
     this.runtime.reporter.report({ error, scope: 'link', action: 'none', pattern: this.patterns });

@@ -1,10 +1,14 @@
+import { connect } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { expect, test } from '@jest/globals';
 import { Controller } from '@nestjs/common';
+import { Dialect, type QueueAddress } from '../../../lib/client/index.js';
+import { defineDatabase } from '../../../lib/database/index.js';
 import { AmqpConsumer, ClosedError, defineEvent, Handle, Retry } from '../../../lib/index.js';
 import { done, onEvent, startApp } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
-import { deferred, Log, turn } from '../../support/events.js';
+import { DRIVERS, startDatabase } from '../../support/databases.js';
+import { deferred, failureOf, Log, turn } from '../../support/events.js';
 
 /** Closes the client while a send keeps its connection up. Gives what ends both. */
 async function closeSlowly(client) {
@@ -89,4 +93,49 @@ test('a client that is opened while it closes stays connected when the old conne
   client.status.subscribe((status) => statuses.add(status));
   await finishClosing();
   expect(statuses.items).toEqual(['connected']);
+});
+
+test('a consumer whose first attach after a close times out tries again', async () => {
+  let attaches = 0;
+  class Forgetful extends Dialect {
+    protected override queueSource(address: QueueAddress) {
+      return address.queue === 'p' && ++attaches === 2 ? new Promise<never>(() => {}) : super.queueSource(address);
+    }
+  }
+  const [broker, runs] = [await startBroker(), new Log()];
+  const options = { dialect: (context) => new Forgetful(context), operationTimeout: 500 };
+  const { client, errors } = await startApp(broker.url, [onEvent('p', (data) => runs.add(data))], options);
+  await client.close();
+  await client.connect();
+  await put(broker.url, 'p', json(1));
+  await Promise.race([runs.count(1), errors.find(({ action }) => action === 'give-up')]);
+  expect(runs.items).toEqual([1]);
+});
+
+test('a closing connection that comes back while connect() waits for the database takes no consumer', async () => {
+  const [broker, runs, dials] = [await startBroker(), new Log(), new Log()];
+  const { database } = await (await startDatabase(DRIVERS[0])).connect();
+  let [mayDial, mayBegin] = [Promise.resolve(), Promise.resolve()];
+  const transaction: typeof database.adapter.transaction = (work, options) =>
+    mayBegin.then(() => database.adapter.transaction(work, options));
+  const { client, errors } = await startApp(broker.url, [onEvent('p', (data) => runs.add(data))], {
+    database: defineDatabase({ ...database.adapter, transaction }, database.settings),
+    createStream: async () => (dials.add(1), await mayDial, connect(Number(new URL(broker.url).port), '127.0.0.1')),
+  });
+  const [dialled, begun] = [deferred<void>(), deferred<void>()];
+  mayDial = dialled.promise;
+  broker.disconnectAll();
+  await dials.count(2);
+  client.emit('out', 'what the close waits for');
+  const closing = client.close();
+  while (!((await failureOf(client.redriveDeadLetters('p', { limit: -1 }))) instanceof ClosedError)) await turn();
+  mayBegin = begun.promise;
+  const connecting = client.connect();
+  dialled.resolve();
+  await closing;
+  begun.resolve();
+  await connecting;
+  await put(broker.url, 'p', json(1));
+  await runs.count(1);
+  expect(errors.items.filter(({ action }) => action === 'give-up')).toEqual([]);
 });
