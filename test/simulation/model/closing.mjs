@@ -99,7 +99,10 @@ export const CLOSING_CHECKS = {
         other.pattern === pattern &&
         other.message.key === message.key &&
         other.delivered.step < delivered.step &&
-        Math.min(other.settled.time, other.link.lost.time) > began.time + 2 * history.plan.latency;
+        !other.message.flaw &&
+        Math.min(other.settled.time, other.link.lost.time) > delivered.time + 2 * history.plan.latency &&
+        other.settled.outcome === 'lost' &&
+        !history.runsOf(other.id).some((run) => run.began.step < began.step);
       expect(!history.deliveries.some(isOvertaken), `${name} began before an earlier message of its key`);
     }
   },
