@@ -81,6 +81,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   private wasStarted = false;
   private isListening = false;
   private isAppReady: boolean;
+  private drainRequests = 0;
   private stopTicking: (() => void) | undefined = undefined;
   private initWarning: Timer | undefined = undefined;
   private draining: { done: Promise<unknown>; timeLeft: () => WaitOptions } | undefined = undefined;
@@ -124,8 +125,12 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     this.hooks.onEnd = (context) => hook(this.transportId!, context);
   }
 
-  /** Connects and attaches every link. What goes wrong goes to the callback, and nothing is left open. */
+  /**
+   * Connects and attaches every link. What goes wrong goes to the callback, and nothing is left open. Called again, it
+   * leaves a working server as it is, and starts any other anew once its handlers have ended.
+   */
   async listen(callback: (error?: unknown) => void): Promise<void> {
+    if (this.isListening && (this.isServing || !(await this.makeWay()))) return callback();
     this.wasStarted = true;
     stopTimer(this.initWarning);
     try {
@@ -241,18 +246,39 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   /** @internal */
   drain(): Promise<unknown> {
-    if (this.draining) return this.draining.done;
-    stopTimer(this.initWarning);
-    this.stopTicking?.();
-    const timeLeft = budget(this.runtime.options.shutdownTimeout);
-    this.draining = { timeLeft, done: Promise.all(this.consumers.map((consumer) => consumer.stop(timeLeft))) };
-    return this.draining.done;
+    this.drainRequests++;
+    return this.stopConsumers();
   }
 
   /** @internal What is left of `shutdownTimeout`, but enough for the last frames to be confirmed. */
   closingTime(): WaitOptions {
     const { shutdownTimeout } = this.runtime.options;
     return { timeout: Math.max(this.draining?.timeLeft().timeout ?? shutdownTimeout, Math.min(shutdownTimeout, 1000)) };
+  }
+
+  /** Whether every handler has a link that is up, or will be by itself. */
+  private get isServing(): boolean {
+    if (this.draining || this.runtime.isClosed) return false;
+    const served = this.consumers.flatMap(({ receiver, routes }) =>
+      receiver.state === 'closed' || receiver.state === 'failed' ? [] : routes.flatMap(({ handlers }) => handlers),
+    );
+    return served.length === this.registrations.length;
+  }
+
+  /** Stops the consumers of an earlier start, which nothing could reach afterwards. False if it was closed meanwhile. */
+  private async makeWay(): Promise<boolean> {
+    const { drainRequests } = this;
+    await this.stopConsumers();
+    return drainRequests === this.drainRequests;
+  }
+
+  private stopConsumers(): Promise<unknown> {
+    if (this.draining) return this.draining.done;
+    stopTimer(this.initWarning);
+    this.stopTicking?.();
+    const timeLeft = budget(this.runtime.options.shutdownTimeout);
+    this.draining = { timeLeft, done: Promise.all(this.consumers.map((consumer) => consumer.stop(timeLeft))) };
+    return this.draining.done;
   }
 
   private async attachAll(): Promise<void> {

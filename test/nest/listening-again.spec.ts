@@ -1,0 +1,51 @@
+import { expect, test } from '@jest/globals';
+import { done, onEvent, startApp } from '../support/app.js';
+import { startBroker } from '../support/broker.js';
+import { deferred, Log } from '../support/events.js';
+
+/** An application whose handler is at work on a message until `finish` is called. */
+async function startBusy() {
+  const [broker, steps, gate] = [await startBroker(), new Log(), deferred()];
+  const handle = async () => {
+    steps.add('begun');
+    await gate.promise;
+    steps.add('ended');
+  };
+  const started = await startApp(broker.url, [onEvent('p', handle)]);
+  await done(started.client.emit('p', 1));
+  await steps.count(1);
+  return { ...started, broker, steps, finish: () => gate.resolve() };
+}
+
+test('a second listen leaves a working server as it is', async () => {
+  const { app, server, finish } = await startBusy();
+  await app.listen();
+  const stats = server.stats().p;
+  finish();
+  expect(stats).toMatchObject({ received: 1, running: 1 });
+});
+
+test('a server that is closing starts anew', async () => {
+  const { broker, server, steps, finish } = await startBusy();
+  const calls = [server.close(), server.listen(() => steps.add('listening'))];
+  finish();
+  await Promise.all(calls);
+  expect(steps.items).toEqual(['begun', 'ended', 'listening']);
+  expect(await broker.deliver('p', 2)).toBe('accepted');
+});
+
+test('a server that is closed again before it has started anew stays closed', async () => {
+  const { server, finish } = await startBusy();
+  const calls = [server.close(), server.listen(() => {}), server.close()];
+  finish();
+  await Promise.all(calls);
+  expect(server.health()).toMatchObject({ ready: false, consumers: { p: { state: 'closed' } } });
+});
+
+test('a server whose connection was closed starts anew', async () => {
+  const { app, broker, client, finish } = await startBusy();
+  finish();
+  await client.close();
+  await app.listen();
+  expect(await broker.deliver('p', 2)).toBe('accepted');
+});
