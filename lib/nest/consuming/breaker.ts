@@ -123,7 +123,8 @@ export class Breaker {
 
   private counts({ handler, error, reply }: Invocation): boolean {
     const { when } = this.options;
-    return handler.mayBeOutage(error, reply !== undefined) && (!when || holdsFor(when, error));
+    // In doubt it counts, which keeps the message.
+    return handler.mayBeOutage(error, reply !== undefined) && (!when || holdsFor(when, error, true));
   }
 
   private onSuccess({ sequence }: Attempt): void {

@@ -30,12 +30,13 @@ const isClass = (matcher: ErrorMatcher): boolean =>
   (/^class\b|\[native code\]/.test(Function.prototype.toString.call(matcher)) && matcher.prototype !== undefined) ||
   matcher.prototype instanceof Error;
 
-/** Asks a predicate of the application about an error. One that throws does not hold. */
-export function holdsFor(predicate: (error: unknown) => unknown, error: unknown): boolean {
+/** Asks a predicate of the application about an error. One that throws does not hold, and a promise counts as `ifAsync`. */
+export function holdsFor(predicate: (error: unknown) => unknown, error: unknown, ifAsync = false): boolean {
   const answer = tryReading(() => predicate(error));
-  // It is not awaited, and the failure of one that is async must not end the process.
-  if (types.isPromise(answer)) answer.catch(ignore);
-  return Boolean(answer);
+  if (!types.isPromise(answer)) return Boolean(answer);
+  // It is not awaited, and its failure must not end the process.
+  answer.catch(ignore);
+  return ifAsync;
 }
 
 /** Whether another attempt would fail in the same way. */

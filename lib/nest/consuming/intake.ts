@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import type { Delivery } from '../../client/index.js';
-import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
+import { describeAddress, hasWildcards, isObject, matchesTopic } from '../../client/internal.js';
 import { jsonWithBigIntegers, quoted, tryReading } from '../../codec/printable.js';
 import { rawBodyOf } from '../../payload/raw-body.js';
 import { inCleanContext } from '../../timing/async-context.js';
@@ -208,5 +208,11 @@ function toKey(value: unknown): unknown {
   if (typeof value !== 'object' || value === null) return value ?? undefined;
   // A key is not awaited, and the failure of one that is a promise must not end the process.
   if (types.isPromise(value)) value.catch(ignore);
-  return jsonWithBigIntegers(value);
+  const json = jsonWithBigIntegers(value) as string | undefined;
+  // The order of an object's properties is its sender's choice.
+  return json?.includes('{') ? JSON.stringify(JSON.parse(json), withSortedProperties) : json;
+}
+
+function withSortedProperties(_name: string, value: unknown): unknown {
+  return isObject(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value;
 }

@@ -2,9 +2,17 @@ import { expect, test } from '@jest/globals';
 import { BadRequestException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { Observable } from 'rxjs';
-import { AmqpConsumer, AmqpError, CallerGoneError, MessageRejected, RejectOn, Retry } from '../../../lib/index.js';
+import {
+  AcceptOn,
+  AmqpConsumer,
+  AmqpError,
+  CallerGoneError,
+  MessageRejected,
+  RejectOn,
+  Retry,
+} from '../../../lib/index.js';
 import { createApp, done, onEvent, onRequest, startApp } from '../../support/app.js';
-import { startBroker } from '../../support/broker.js';
+import { put, startBroker } from '../../support/broker.js';
 import { failureOf, Log } from '../../support/events.js';
 
 const boom = (): any => {
@@ -85,6 +93,24 @@ test('a key may hold a bigint', async () => {
   const broker = await startBroker();
   await startApp(broker.url, [onEvent('p', () => {}, AmqpConsumer({ orderBy: () => ({ account: 1n }) }))]);
   expect(await broker.deliver('p', 1)).toBe('accepted');
+});
+
+test('objects that differ only in the order of their properties are one key', async () => {
+  const [broker, ended] = [await startBroker(), new Log()];
+  const handle = ({ id }, context) => (id === 1 && context.getAttempt() === 1 ? boom() : ended.add(id));
+  const bodies = [
+    { id: 1, key: [{ bank: 1, number: 2 }] },
+    { id: 2, key: [{ number: 2, bank: 1 }] },
+  ];
+  await put(broker.url, 'p', ...bodies.map((body) => ({ body })));
+  await startApp(broker.url, [onEvent('p', handle, AmqpConsumer({ orderBy: ({ key }) => key }), Retry({ delay: 50 }))]);
+  expect(await ended.count(2)).toEqual([1, 2]);
+});
+
+test('an async predicate has no message accepted', async () => {
+  const broker = await startBroker();
+  await startApp(broker.url, [onEvent('p', boom, AcceptOn((async () => false) as any))]);
+  expect(await broker.deliver('p', 1)).toBe('dead-lettered');
 });
 
 test.each([
