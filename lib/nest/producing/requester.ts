@@ -47,8 +47,8 @@ export function requestTimeoutOf(runtime: AmqpRuntime, options: Outgoing['option
 
 /** A request, from its subscription until its last reply. */
 class Request extends Expiring implements SendObserver {
-  /** The send, until the broker has confirmed it. */
-  unconfirmed: { sender: Sender; send: PendingSend } | undefined = undefined;
+  /** The send, until the broker has confirmed it. A delayed one is reached only by its signal. */
+  unconfirmed: { sender: Sender; send: PendingSend } | AbortController | undefined = undefined;
   wasDispatched = false;
   /** How many values of its stream have come. One that is sent again counts once. */
   private valueCount = 0;
@@ -80,6 +80,13 @@ class Request extends Expiring implements SendObserver {
   reject(error: unknown): void {
     this.unconfirmed = undefined;
     if (error !== CALLED_OFF) this.requester.fail(this, error);
+  }
+
+  /** Unless it has gone out already, it never does. */
+  callOffSend(): void {
+    const { unconfirmed } = this;
+    if (unconfirmed instanceof AbortController) unconfirmed.abort(CALLED_OFF);
+    else unconfirmed?.sender.cancel(unconfirmed.send, CALLED_OFF);
   }
 
   /** Throws if a value before this one is missing. A reply can be lost on its way, or be dropped here unread. */
@@ -193,7 +200,7 @@ export class Requester {
     this.pending.delete(request.id);
     request.cancelDeadline();
     const { unconfirmed } = request;
-    if (unconfirmed && !unconfirmed.send.isInFlight) unconfirmed.sender.cancel(unconfirmed.send, CALLED_OFF);
+    if (unconfirmed && (unconfirmed instanceof AbortController || !unconfirmed.send.isInFlight)) request.callOffSend();
     // No sender has it, so none would tell the instrumentation that its send is over.
     if (!request.wasDispatched) request.observer.reject(packet?.err ?? CALLED_OFF);
     if (packet) request.callback(packet);
@@ -219,8 +226,14 @@ export class Requester {
     request.wasDispatched = true;
     try {
       const sender = this.connection.senderTo(place.address, place.key);
-      const send = sender.dispatch(outgoing.message, request.observer, outgoing.options);
-      request.unconfirmed = send && !send.isDone ? { sender, send } : undefined;
+      const { message, options } = outgoing;
+      const delayed = options?.delay || options?.deliverAt ? new AbortController() : undefined;
+      const send = sender.dispatch(
+        message,
+        request.observer,
+        delayed ? { ...options, signal: delayed.signal } : options,
+      );
+      request.unconfirmed = send && !send.isDone ? { sender, send } : delayed;
     } catch (error) {
       request.observer.reject(error);
     }
@@ -231,6 +244,8 @@ export class Requester {
     // Requests outlast the link only where the queue does.
     if (state === 'recovering' && this.runtime.options.replyQueue) this.mayHaveLostReplies = true;
     for (const request of [...this.pending.values()]) {
+      // The failure of one may have made its caller give up another.
+      if (this.pending.get(request.id) !== request) continue;
       if (state === 'open') {
         if (!request.wasDispatched) this.dispatch(request);
       } else if (state !== 'recovering') {
@@ -239,7 +254,7 @@ export class Requester {
         });
       } else if (request.unconfirmed) {
         request.wasDispatched = false;
-        request.unconfirmed.sender.cancel(request.unconfirmed.send, CALLED_OFF);
+        request.callOffSend();
       } else if (request.wasDispatched && this.receiver.address !== this.runtime.options.replyQueue) {
         const problem = `The reply queue was lost before ${quoted(request.pattern)} was answered; the request may still be handled`;
         this.end(request, { err: new ConnectionError(`${problem}: ${cause?.message}`, { cause }) });
