@@ -14,7 +14,7 @@ import type { Message } from '../codec/message.js';
 import { quoted, tryReading } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
 import { inPresentContext } from '../timing/async-context.js';
-import { budget, finishesWithin, type WaitOptions } from '../timing/waiting.js';
+import { budget, deferred, finishesWithin, type WaitOptions } from '../timing/waiting.js';
 import { destinationOf, type Place } from './address-book.js';
 import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
 import { AmqpRecord } from './amqp.record-builder.js';
@@ -59,6 +59,8 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   private readonly gate: SendGate;
   private readonly replyChecks = new ReplyChecks();
   private readonly observedLinks = new ObservedLinks();
+  /** The ends of the transactions that are under way. */
+  private readonly transactions = new Set<Promise<void>>();
   private requester: Requester | undefined = undefined;
   private unmatchedReplies = 0;
 
@@ -86,8 +88,8 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   }
 
   /**
-   * Waits for open emits and requests, up to `shutdownTimeout`, and closes. A module's connection is shared with its
-   * server. What is still open then fails with ClosedError, and may have arrived all the same.
+   * Waits for open transactions, emits and requests, up to `shutdownTimeout`, and closes. A module's connection is
+   * shared with its server. What is still open then fails with ClosedError, and may have arrived all the same.
    */
   close(): Promise<void> {
     return this.closeWithin({ timeout: this.runtime.options.shutdownTimeout });
@@ -205,6 +207,8 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
       scope = currentTransaction();
       return run(...transaction);
     };
+    const end = deferred();
+    this.transactions.add(end.promise);
     try {
       const result = await (isInDatabase
         ? databaseOf(this.runtime, 'client.transaction').transact(runInScope)
@@ -214,6 +218,9 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
     } catch (error) {
       scope?.onOver(false);
       throw error;
+    } finally {
+      this.transactions.delete(end.promise);
+      end.resolve();
     }
   }
 
@@ -266,6 +273,8 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   /** @internal */
   async closeWithin({ timeout = 0 }: WaitOptions): Promise<void> {
     const timeLeft = budget(timeout);
+    // Not those that begin later, of which there may be no end.
+    if (this.transactions.size > 0) await finishesWithin(Promise.all(this.transactions), timeLeft());
     if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
     if (this.requester) await finishesWithin(this.requester.whenIdle(), timeLeft());
     if (!this.replyChecks.isEmpty) await finishesWithin(this.replyChecks.whenEmpty(), timeLeft());

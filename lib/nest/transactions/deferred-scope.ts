@@ -1,5 +1,6 @@
 import { MessageTooLargeError, TransactionError, type Delivery } from '../../client/index.js';
 import { fixMessage, roughSizeOf, type SendObserver } from '../../client/internal.js';
+import { dueTimeOf, encodeSendable } from './sendable.js';
 import { TransactionScope, type Output } from './transaction-scope.js';
 
 /** A scope whose emits are held in memory, each as it was at its call, until the work has succeeded. */
@@ -42,5 +43,12 @@ export class DeferredScope extends HoldingScope {
     const failed = (await Promise.allSettled(sends)).find((send) => send.status === 'rejected');
     if (failed) throw failed.reason;
     return result;
+  }
+
+  /** A message that can never be sent would otherwise fail beside the others, and they would go out with each attempt. */
+  protected override add(output: Output, observer: SendObserver): void {
+    dueTimeOf(output.options);
+    encodeSendable(output.message, this.runtime.options);
+    super.add(output, observer);
   }
 }

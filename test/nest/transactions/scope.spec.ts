@@ -15,11 +15,45 @@ import { deferred, failureOf, range, turn } from '../../support/events.js';
 const payloads = (broker, queue) => broker.messages(queue).map(({ data }) => data);
 
 describe.each(['broker', 'deferred'] as const)('in mode %s', (mode) => {
-  async function setUp() {
+  async function setUp(options = {}) {
     const broker = await startBroker();
-    const client = startClient(broker.url, { errorHooks: [{ onError() {} }] });
+    const client = startClient(broker.url, { errorHooks: [{ onError() {} }], ...options });
     return { broker, client, transaction: (work) => client.transaction(work, { mode }) };
   }
+
+  test('closing waits for a transaction that is under way', async () => {
+    const { broker, client, transaction } = await setUp();
+    const [begun, closing] = [deferred(), deferred()];
+    const committed = transaction(async () => {
+      await done(client.emit('q', 1));
+      begun.resolve();
+      await closing.promise;
+      client.emit('q', 2);
+    });
+    await begun.promise;
+    const closed = client.close();
+    closing.resolve();
+    await Promise.all([committed, closed]);
+    expect(payloads(broker, 'q')).toEqual([1, 2]);
+  });
+
+  test('closing gives up on a transaction that outlasts shutdownTimeout', async () => {
+    const { broker, client, transaction } = await setUp({ shutdownTimeout: 10 });
+    const failure = failureOf(transaction(() => turn().then(async () => (await client.close(), client.emit('q', 1)))));
+    expect(await failure).toBeInstanceOf(TransactionRolledBackError);
+    expect(payloads(broker, 'q')).toEqual([]);
+  });
+
+  test.each([
+    ['a field of the wrong type', new AmqpRecord(2, { groupId: 42 as never })],
+    ['an invalid date', new AmqpRecord(2, { deliverAt: new Date(NaN) })],
+    ['too many bytes in few characters', 'é'.repeat(3000)],
+  ])('an emit with %s keeps the others from being sent', async (_, unsendable) => {
+    const { broker, client, transaction } = await setUp({ maxMessageSize: 4096 });
+    const failure = await failureOf(transaction(() => [client.emit('q', 1), client.emit('q', unsendable)]));
+    expect(failure).toBeInstanceOf(TransactionRolledBackError);
+    expect(payloads(broker, 'q')).toEqual([]);
+  });
 
   test('an emit that is chained to another is rolled back with it', async () => {
     const { broker, client, transaction } = await setUp();
