@@ -8,6 +8,7 @@ import { PROTOCOL_MISMATCH } from '../../frames/protocol-header.js';
 import { ignore } from '../../timing/waiting.js';
 import { ConfigurationError } from '../errors.js';
 import type { BrokerUrl } from '../options/broker-url.js';
+import { withDefaults } from '../options/option-rules.js';
 import type { Settings } from '../options/settings.js';
 import { readInPlace, type RoomFinder } from './socket-reads.js';
 
@@ -29,9 +30,11 @@ export async function openByteStream(
     return stream;
   };
   if (settings.createStream) return own(await settings.createStream({ host, port }));
+  // An option that is undefined would replace its default, here or in Node.
+  const tls = withDefaults(settings.tls, {});
   if (scheme === 'ws' || scheme === 'wss') {
     const ws = await loadWs();
-    const options = { ...(settings.tls as object), perMessageDeflate: false };
+    const options = { ...(tls as object), perMessageDeflate: false };
     const socket = new ws.WebSocket(`${url.toString()}${url.parts.path ?? ''}`, 'amqp', options);
     const stream = own(ws.createWebSocketStream(socket));
     await once(socket, 'open', { signal });
@@ -40,7 +43,7 @@ export async function openByteStream(
   // SNI takes names only.
   const servername = isIP(host) ? undefined : host;
   const target = { host, port, onread: readInPlace(findRoom, (chunk) => socket.emit('data', chunk)) };
-  const socket: Socket = url.isSecure ? connectTls({ servername, ...settings.tls, ...target }) : connectTcp(target);
+  const socket: Socket = url.isSecure ? connectTls({ servername, ...tls, ...target }) : connectTcp(target);
   own(socket.setNoDelay(true));
   await once(socket, url.isSecure ? 'secureConnect' : 'connect', { signal });
   return socket;

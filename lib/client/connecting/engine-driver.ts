@@ -66,9 +66,18 @@ export class EngineDriver {
   }
 
   private readonly flush = (): void => {
+    const bytes = this.engine.takeOutput();
+    if (!bytes || this.isStopped || !this.stream.writable) return;
+    try {
+      this.write(bytes);
+    } catch (error) {
+      // Node passes on what the `write` of a stream throws, and from here that would end the process.
+      this.stream.destroy(error as Error);
+    }
+  };
+
+  private write(bytes: Buffer): void {
     const { stream, engine } = this;
-    const bytes = engine.takeOutput();
-    if (!bytes || this.isStopped || !stream.writable) return;
     // Node's own sockets are done with the bytes once they are written. Any other stream may have passed them on.
     const mayRecycle = stream.constructor === Socket || stream.constructor === TLSSocket;
     const isAwaited = mayRecycle && bytes.length >= LARGE_WRITE;
@@ -78,5 +87,5 @@ export class EngineDriver {
     } else if (!hasRoom) {
       engine.setWritable(false);
     }
-  };
+  }
 }

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer as createHttpServer } from 'node:http';
 import { createServer } from 'node:net';
+import { Duplex } from 'node:stream';
 import { createSecureContext } from 'node:tls';
 import { inspect } from 'node:util';
 import { expect, test } from '@jest/globals';
@@ -190,6 +191,25 @@ test('TLS sends SNI, and refuses an untrusted certificate or another host name',
   expect((await failureOf(connect({ url: `amqps://127.0.0.1:${port}`, tls }))).code).toBe(
     'ERR_TLS_CERT_ALTNAME_INVALID',
   );
+});
+
+test('a TLS option that is undefined keeps its default', async () => {
+  const names: string[] = [];
+  const SNICallback = (name, done) => (names.push(name), done(null, createSecureContext(certificates.server)));
+  const { port } = await startBroker({ tls: { ...certificates.server, SNICallback } });
+  const tls = { ca: certificates.ca, servername: undefined, checkServerIdentity: undefined };
+  await open(`amqps://localhost:${port}`, { tls, errorPolicy: { maxRetries: 0 } });
+  expect(names).toEqual(['localhost']);
+});
+
+test('a stream whose write throws fails the connection with that cause', async () => {
+  const cause = new Error('the tunnel is not open');
+  const write = () => {
+    throw cause;
+  };
+  const createStream = () => new Duplex({ read() {}, write });
+  const error = await failureOf(connect({ url: 'amqp://localhost', createStream, errorPolicy: { maxRetries: 0 } }));
+  expect(error).toMatchObject({ name: 'ConnectionError', cause });
 });
 
 test('a stream that createStream hands over paused is read', async () => {
