@@ -21,7 +21,9 @@ const LEVEL_MARK = /^x-delay-\d+$/;
 const nameOf = (level: number): string => (level < 0 ? DONE : `${PREFIX}.${level}`);
 
 /** Where a delayed message ends up: in a queue, or on an exchange with a routing key. */
-export type Destination = { queue: string; declare(): Promise<unknown> } | { exchange: string; key: string };
+export type Destination = ({ queue: string } | { exchange: string; key: string; subscription?: string }) & {
+  declare(): Promise<unknown>;
+};
 
 /**
  * Delays built from TTL and dead-lettering. Level n is a queue in which everything waits 100 ms * 2^n, so nothing is
@@ -100,7 +102,7 @@ export class RabbitMqDelays {
     const { management } = this;
     const exit = { source: DONE, binding_key: '', arguments: matching('x-delay-to', to) };
     const bind = async (): Promise<void> => {
-      if ('queue' in destination) await destination.declare();
+      await destination.declare();
       await this.ensureExchange(-1);
       if ('queue' in destination) return management.bind({ ...exit, destination_queue: destination.queue });
       // A topic may have no subscription when the time comes, so a queue that keeps nothing takes a copy.
@@ -111,7 +113,13 @@ export class RabbitMqDelays {
       await management.bind({ ...exit, destination_queue: SINK });
       await management.bind({ ...exit, destination_exchange: destination.exchange });
     };
-    return this.once(to, bind, EXIT_LIFETIME);
+    // The topics of an exchange share its exit, but each subscription has to be declared.
+    const isShared = 'queue' in destination || destination.subscription === undefined;
+    return this.once(
+      isShared ? to : JSON.stringify([to, destination.key, destination.subscription]),
+      bind,
+      EXIT_LIFETIME,
+    );
   }
 
   /** A queue's bindings go with it, so one that was declared anew needs its exit again. */

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { fits } from '../../codec/typing.js';
 import { ignore } from '../../timing/waiting.js';
 import { deadLetterQueueOf, isDeadLetterQueue, type QueueAddress } from '../address.js';
 import { LinkError } from '../errors.js';
@@ -8,8 +9,16 @@ import { isUnauthorized, queuePath, type QueueInfo, type RabbitMqManagement } fr
 import { SharedWork } from './shared-work.js';
 
 /** The type that a missing queue gets. Only a stream has offsets. */
-export const queueTypeOf = ({ type, offset }: QueueAddress): string =>
-  type ?? (offset === undefined ? 'quorum' : 'stream');
+export function queueTypeOf({ type, offset, arguments: own }: QueueAddress): string {
+  const asArgument = own?.['x-queue-type'];
+  if (typeof asArgument === 'string') return asArgument;
+  return type ?? (offset === undefined ? 'quorum' : 'stream');
+}
+
+/** A whole number beyond 32 bits, such as 30 days or 5 GB, would be written as a double, which RabbitMQ refuses. */
+function asArgumentValue(value: unknown): unknown {
+  return Number.isSafeInteger(value) && !fits('int', value) ? BigInt(value as number) : value;
+}
 
 /** Looks up and declares the queues of one connection. */
 export class RabbitMqQueues {
@@ -92,7 +101,9 @@ export class RabbitMqQueues {
       defaults['x-overflow'] = 'reject-publish';
       if (isQuorum) defaults['x-dead-letter-strategy'] = 'at-least-once';
     }
-    const entries = Object.entries(withDefaults(own, defaults)).filter(([, value]) => value !== null);
+    const entries = Object.entries(withDefaults(own, defaults))
+      .filter(([, value]) => value !== null)
+      .map(([name, value]) => [name, asArgumentValue(value)] as const);
     return this.management.declareQueue(queue, { durable: true, arguments: Object.fromEntries(entries) });
   }
 

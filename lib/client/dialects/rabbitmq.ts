@@ -19,6 +19,7 @@ import type { LinkPlan } from '../links/link-plan.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import type { ScheduledMessage } from '../sending/sending-dialect.js';
 import { Dialect, type DialectContext } from './dialect.js';
+import { escapeName } from './names.js';
 import { OutcomeAnnotation, routingKeyOf } from './rabbitmq-annotations.js';
 import { RabbitMqDeadLetters } from './rabbitmq-dead-letters.js';
 import { RabbitMqDelays } from './rabbitmq-delays.js';
@@ -33,6 +34,8 @@ const DIRECT_REPLY_CREDIT = 1_000_000;
 const ALARM = 'RabbitMQ has a memory or disk alarm, and takes no message and no declaration until that ends';
 /** A queue's address that needs no escaping, as that of our own reply queues. */
 const PLAIN_QUEUE_PATH = /^\/queues\/[\w.-]{1,255}$/;
+/** No client may declare a queue whose name begins with `amq.`, as that of a subscription on `amq.direct` would. */
+const RESERVED_PREFIX = /(?<=^amq)\./;
 
 /** RabbitMQ 4. */
 export class RabbitMqDialect extends Dialect {
@@ -122,12 +125,9 @@ export class RabbitMqDialect extends Dialect {
     if (!this.context.declare)
       this.refuse('delayed messages with declare: false', address, 'They wait in queues of their own.');
     if (isTopic(address)) {
-      await this.topicTarget(address);
-      return this.delays.schedule(
-        message,
-        { exchange: address.exchange ?? DEFAULT_TOPIC_EXCHANGE, key: address.topic },
-        time,
-      );
+      const { exchange = DEFAULT_TOPIC_EXCHANGE, topic: key, subscription } = address;
+      const declare = (): Promise<unknown> => this.topicTarget(address);
+      return this.delays.schedule(message, { exchange, key, subscription, declare }, time);
     }
     if (!isQueue(address)) this.refuse('delayed messages to a raw address', address, 'Use { queue } or { topic }.');
     return this.delays.schedule(message, { queue: address.queue, declare: () => this.queues.ensure(address) }, time);
@@ -263,8 +263,8 @@ function longestNameFor(address: NodeAddress): string {
 
 function subscriptionOf(address: TopicAddress): QueueAddress {
   const { exchange = DEFAULT_TOPIC_EXCHANGE, topic, type, arguments: own } = address;
-  const queue = (exchange === DEFAULT_TOPIC_EXCHANGE ? '' : `${exchange}.`) + subscriptionQueueOf(address);
-  return { queue, type, arguments: own, bindings: [{ exchange, key: topic }] };
+  const name = (exchange === DEFAULT_TOPIC_EXCHANGE ? '' : `${exchange}.`) + subscriptionQueueOf(address);
+  return { queue: escapeName(name, RESERVED_PREFIX), type, arguments: own, bindings: [{ exchange, key: topic }] };
 }
 
 function queueOfPath(path: string): string | undefined {

@@ -37,6 +37,19 @@ test.each([
   expect(await bindingsAfterSend()).toBe(2);
 });
 
+test('delayed sends to subscriptions declare each of them once, not once for each message', async () => {
+  const { connection, requests } = await openRabbit();
+  const senders = await Promise.all(
+    ['a', 'b'].map((subscription) => connection.openSender({ topic: 't', subscription })),
+  );
+  const before = requests.items.length;
+  await Promise.all(senders.flatMap((sender) => [1, 2, 3].map((n) => sender.send(json(n), { delay: 60_000 }))));
+  const bindings = requests.items
+    .slice(before)
+    .filter(({ to, body }) => to === '/bindings' && body.get('binding_key') === 't');
+  expect(bindings.map(({ body }) => body.get('destination_queue')).sort()).toEqual(['t.a', 't.b']);
+});
+
 test('the levels of a delay are declared again after a while, as they may have been deleted', async () => {
   const { connection, requests } = await openRabbit();
   const sender = await connection.openSender({ queue: 'q' });
@@ -67,11 +80,26 @@ test('a delivery annotation that would end the link fails its send alone', async
 test.each([
   [{ offset: 'first' as const }, 'x-queue-type', 'stream'],
   [{ arguments: { 'x-dead-letter-exchange': undefined } }, 'x-dead-letter-exchange', ''],
+  [{ arguments: { 'x-queue-type': 'classic' } }, 'x-dead-letter-strategy', undefined],
+  [{ arguments: { 'x-queue-type': 'stream' } }, 'x-dead-letter-exchange', undefined],
 ])('a missing queue with %j is declared with its default %s', async (options, name, value) => {
   const { connection, requests } = await openRabbit(({ subject }) => (subject === 'GET' ? MISSING : DECLARED));
   await connection.openSender({ queue: 'q', ...options });
   const { body } = await requests.find(({ subject, to }) => subject === 'PUT' && to === '/queues/q');
   expect(body.get('arguments').get(name)).toBe(value);
+});
+
+test('a queue argument beyond 32 bits is written as a long', async () => {
+  const { connection, requests } = await openRabbit(({ subject }) => (subject === 'GET' ? MISSING : DECLARED));
+  await connection.openSender({ queue: 'q', arguments: { 'x-message-ttl': 2 ** 31 } });
+  const { body } = await requests.find(({ subject, to }) => subject === 'PUT' && to === '/queues/q');
+  expect(body.get('arguments').get('x-message-ttl')).toBe(2n ** 31n);
+});
+
+test("the queue of a subscription on one of the broker's own exchanges has no reserved name", async () => {
+  const { connection } = await openRabbit();
+  const receiver = await connection.openReceiver({ topic: 't', subscription: 's', exchange: 'amq.direct' });
+  expect(receiver.address).toBe('/queues/amq~2Edirect.t.s');
 });
 
 test('a settled send can be delayed', async () => {
