@@ -38,11 +38,17 @@ function movesOn(history, link) {
   const whileWaiting = ({ time, retryIn = 0 }) => [time, time + retryIn / 2, time + retryIn];
   const patterns = patternsOn(history, link);
   const runs = history.runs.filter(({ pattern }) => patterns.includes(pattern));
-  const retries = history.all('reported', { action: 'retry' });
+  // A message whose row has committed waits for the retries of its outputs, also when it comes again.
+  const storedOutputs = runs.flatMap(({ committed, joined }) =>
+    committed === NEVER ? [] : joined.map(({ id }) => id),
+  );
+  const retries = history
+    .all('reported', { action: 'retry' })
+    .filter(({ pattern, id }) => patterns.includes(history.pattern(pattern)) || storedOutputs.includes(id));
   return [
     ...runs.flatMap(({ began, ended, timesOutAt }) => [began.time, ended.time, timesOutAt]),
     ...deliveriesOn(history, link).flatMap(({ delivered, settled }) => [delivered.time, settled.time]),
-    ...retries.filter(({ pattern }) => patterns.includes(history.pattern(pattern))).flatMap(whileWaiting),
+    ...retries.flatMap(whileWaiting),
   ];
 }
 

@@ -78,7 +78,12 @@ export const FAULTS = [
   { name: 'refused dead letters', strike: refuse(({ queue }) => queue?.endsWith('.dlq')) },
   { name: 'refused transactions', weight: 2, fits: hasTransactions, strike: refuse(({ act }) => act === 'declare') },
   { name: 'refused commits', weight: 2, fits: hasTransactions, strike: refuse(({ act }) => act === 'commit') },
-  { name: 'a deaf coordinator', fits: hasTransactions, strike: refuse(({ act }) => act === 'read') },
+  {
+    name: 'a deaf coordinator',
+    // ActiveMQ, which commits by session, acts on a connection's frames in their order, so none overtakes a discharge.
+    fits: (plan) => hasTransactions(plan) && !plan.way.commitsBySession,
+    strike: refuse(({ act }) => act === 'read'),
+  },
   { name: 'a mute coordinator', weight: 2, fits: hasTransactions, strike: refuse(({ act }) => act === 'answer') },
   {
     name: 'vanished callers',
