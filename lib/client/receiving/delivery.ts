@@ -58,6 +58,8 @@ export class Delivery {
   private answer: Deferred<void> | undefined = undefined;
   /** Why the broker has taken it back, although its link is open. */
   private revocation: DeliveryLostError | undefined = undefined;
+  /** From a rollback until the next accept. Artemis settles such a delivery as its link ends, yet delivers it again. */
+  declare private wasRolledBack?: boolean;
 
   /** @internal */
   constructor(
@@ -103,7 +105,12 @@ export class Delivery {
   /** Whether its link has ended or the broker has taken it back. It cannot be settled, and is delivered again. */
   get isLost(): boolean {
     const { link, remotelySettled } = this.incoming;
-    return (link.localState !== 'open' && !remotelySettled) || this.revocation !== undefined;
+    return (link.localState !== 'open' && (!remotelySettled || this.wasRolledBack)) || this.revocation !== undefined;
+  }
+
+  /** @internal */
+  get hasLinkEnded(): boolean {
+    return this.incoming.link.localState !== 'open';
   }
 
   /** @internal Whether the sender gave it up part of the way through, and so still has it. */
@@ -295,6 +302,7 @@ export class Delivery {
   /** @internal */
   enlist(state: DeliveryState, onNews: () => void): void {
     this.onNews = onNews;
+    this.wasRolledBack &&= false;
     this.receiver.watch(this);
     this.incoming.update(state, false);
   }
@@ -303,6 +311,7 @@ export class Delivery {
   leaveTransaction(): void {
     this.isSettled = false;
     this.onNews = undefined;
+    this.wasRolledBack = true;
   }
 
   /** @internal */

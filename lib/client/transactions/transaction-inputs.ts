@@ -8,6 +8,7 @@ import { DeliveryLostError, explain } from '../errors.js';
 /** What a transaction needs from a delivery that is accepted in it. */
 export interface TransactionInput {
   readonly isLost: boolean;
+  readonly hasLinkEnded: boolean;
   readonly isAborted: boolean;
   readonly isRemotelySettled: boolean;
   readonly remoteState: DeliveryState | undefined;
@@ -57,9 +58,16 @@ export class TransactionInputs {
     return [...this.enlisted].find((input) => input.isLost);
   }
 
+  /** One that was enlisted and whose link has ended, settled or not: Artemis settles them all as it detaches. */
+  get enlistedWithoutLink(): TransactionInput | undefined {
+    return [...this.enlisted].find((input) => input.hasLinkEnded);
+  }
+
   /** Why one of them will be delivered again, if so. A commit would then double it, or let it overtake. */
   get loss(): AmqpError | undefined {
-    const lost = this.joined.find((input) => input.isLost || input.isAborted || isTakenBack(input));
+    const lost = this.joined.find(
+      (input) => input.isLost || input.isAborted || isTakenBack(input) || this.isSettledForAnother(input),
+    );
     return lost && (lost.isLost || lost.isAborted ? lost.lostError() : refusalOf(lost.remoteState));
   }
 
@@ -116,6 +124,11 @@ export class TransactionInputs {
   /** Lets go of them without a word to the broker. */
   forget(): void {
     for (const input of this.joined) input.settleAfterTransaction(undefined);
+  }
+
+  /** With the state of an attempt that was rolled back. It takes no accept, and yet the broker still has it. */
+  private isSettledForAnother({ isRemotelySettled, remoteState: state }: TransactionInput): boolean {
+    return isRemotelySettled && state?.kind === 'transactional-state' && !state.txnId.equals(this.txnId);
   }
 
   private onNews(input: TransactionInput): void {

@@ -294,7 +294,8 @@ export class Transaction {
     // Artemis's rollback gives an accepted message back to its link. If that has ended, nobody gets it until a restart.
     // A broker that is slow to answer may read the rollback together with the close that follows it.
     const { inputs, sends } = this;
-    if (inputs.lostEnlisted) return inputs.lostEnlisted.lostError();
+    const { enlistedWithoutLink } = inputs;
+    if (enlistedWithoutLink) return enlistedWithoutLink.lostError();
     if (!inputs.areEnlisted || !(inputs.isAnyUnanswered || sends.isAnyUnanswered)) return undefined;
     return new TransactionError('The broker has not answered all of its work', this.failure);
   }

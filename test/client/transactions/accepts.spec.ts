@@ -154,6 +154,45 @@ describe('on Artemis, which answers an accept once it holds the message in the t
     expect(await result).toBeInstanceOf(TransactionRolledBackError);
   });
 
+  test('an accept that it settles as the link ends is not rolled back either', async () => {
+    const { delivery, transaction, output, result, ...peer } = await committing();
+    peer.update(delivery, acceptedIn(transaction), true);
+    await peer.detach(peer.inputLink);
+    peer.answer(output, { kind: 'rejected' });
+    await peer.script.expect('close');
+    expect(await result).toBeInstanceOf(TransactionRolledBackError);
+  });
+
+  describe('an input that is kept for a retry, and that it settles with the state of the earlier attempt', () => {
+    async function settledAfterRollback() {
+      const peer = await committing();
+      const { delivery, transaction, output, result } = peer;
+      transaction.releasesOnRollback = false;
+      peer.update(delivery, acceptedIn(transaction));
+      peer.answer(output, { kind: 'rejected' });
+      peer.answer(await peer.expectDischarge(transaction, 'rollback'), ACCEPTED);
+      await result;
+      peer.update(delivery, acceptedIn(transaction), true);
+      await peer.expectSilence();
+      return peer;
+    }
+
+    test('is lost with its link', async () => {
+      const { delivery, ...peer } = await settledAfterRollback();
+      await peer.detach(peer.inputLink);
+      expect(delivery.isLost).toBe(true);
+    });
+
+    test('lets no retry commit before the detach has arrived', async () => {
+      const { delivery, transaction, ...peer } = await settledAfterRollback();
+      const retry = await peer.begin({ on: transaction.link });
+      await delivery.accept({ transaction: retry });
+      const failure = failureOf(retry.commit());
+      peer.answer(await peer.expectDischarge(retry, 'rollback'), ACCEPTED);
+      expect((await failure).cause.name).toBe('DeliveryLostError');
+    });
+  });
+
   test.each(['accept', 'send'])('a signal that ends the wait for the %s leads to no rollback either', async (late) => {
     const abort = new AbortController();
     const { delivery, transaction, output, result, ...peer } = await committing({}, abort.signal);
