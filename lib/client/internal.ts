@@ -1,5 +1,6 @@
 // What the layers above may use of the client beside its public entry point. None of this is exported by the package.
 
+export { fixMessage, roughSizeOf } from '../codec/message-snapshot.js';
 export { ACCEPTED, RELEASED } from '../frames/performatives.js';
 export { hasWildcards, matchesTopic } from './address-wildcards.js';
 export {
@@ -43,7 +44,6 @@ export {
 } from './options/option-rules.js';
 export { conditionOf, modifiedOutcome } from './receiving/outcomes.js';
 export { PendingSend, type SendObserver } from './sending/pending-send.js';
-export { fixMessage, roughSizeOf } from './sending/snapshot.js';
 export { deadLetterReasonOf, deadLetterTimeOf } from './dead-letter-reason.js';
 export { Redrive } from './dead-letters.js';
 export { DEAD_LETTER_TIME } from './message-copies.js';

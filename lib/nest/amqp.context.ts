@@ -7,7 +7,6 @@ import type { Message } from '../codec/message.js';
 import { acceptAfterCommit } from './consuming/accept-after-commit.js';
 import type { ConsumerLink } from './consuming/consumer-link.js';
 import type { Job } from './consuming/job.js';
-import { ownMessageOf } from './consuming/own-message.js';
 import { ACCEPT, RELEASE, type Verdict } from './consuming/verdict.js';
 import { currentTransaction } from './transactions/current-transaction.js';
 
@@ -65,7 +64,7 @@ export class AmqpContext extends BaseRpcContext<[pattern: string]> {
 
   /** The whole AMQP message, as a copy that is this handler's own. In a batch it is the first. */
   getMessage(): Message {
-    return (this.#message ??= ownMessageOf(this.#job.delivery));
+    return (this.#message ??= this.#job.delivery.copyMessage());
   }
 
   /** The application properties whose values are strings, which is where Nest's packet metadata travels. */

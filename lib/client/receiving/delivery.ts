@@ -143,8 +143,9 @@ export class Delivery {
     return this.streamed ? this.streamed.message : this.reader.toEssentials();
   }
 
-  /** @internal The message in memory of its own, so that changing it changes nothing here. A stream's head is shared. */
+  /** @internal The message in memory of its own, so that changing it changes nothing here. */
   copyMessage(): Message {
+    if (this.streamed) return this.streamed.copyHead(this.message);
     if (!this.isCopyable) return this.message;
     return this.asShown(decodeMessage(Buffer.concat([this.bytes].flat()), this.receiver.keeper.settings));
   }

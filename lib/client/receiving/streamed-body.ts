@@ -1,7 +1,9 @@
 import { Readable } from 'node:stream';
 import { DecodeError } from '../../codec/errors.js';
 import { MessageStreamReader } from '../../codec/message-stream-reader.js';
+import { fixMessage } from '../../codec/message-snapshot.js';
 import type { Message } from '../../codec/message.js';
+import { tryReading } from '../../codec/printable.js';
 import type { IncomingDelivery } from '../../engine/deliveries.js';
 import { deferred, ignore } from '../../timing/waiting.js';
 import type { Settings } from '../options/settings.js';
@@ -13,6 +15,8 @@ export const STREAM_WINDOW = 32;
 export class StreamedBody {
   readonly readable: Readable;
   private head: Message | undefined = undefined;
+  /** They get the footer too, which comes after the body. */
+  private readonly copies: Message[] = [];
   private failure: Error | undefined = undefined;
   private readonly parser: MessageStreamReader;
   private isHoldingWindow = false;
@@ -20,7 +24,7 @@ export class StreamedBody {
 
   constructor(
     private readonly incoming: IncomingDelivery,
-    settings: Settings,
+    private readonly settings: Settings,
   ) {
     this.readable = new Readable({
       highWaterMark: 256 * 1024,
@@ -36,7 +40,7 @@ export class StreamedBody {
       onHead: (message: Message) => this.onHead(message),
       onData: (chunk: Buffer) => this.push(chunk),
       onEnd: (footer: Message['footer']) => {
-        if (footer) this.head!.footer = footer;
+        if (footer) for (const message of [this.head!, ...this.copies]) message.footer = footer;
         this.readable.push(null);
       },
     };
@@ -57,6 +61,13 @@ export class StreamedBody {
   get message(): Message {
     if (!this.head) throw this.failure!;
     return this.head;
+  }
+
+  /** The head, as the delivery shows it, in memory of its own. */
+  copyHead(shown: Message): Message {
+    const copy = tryReading(() => fixMessage({ ...shown }, this.settings)) ?? { ...shown };
+    this.copies.push(copy);
+    return copy;
   }
 
   /** Reads what has arrived. */

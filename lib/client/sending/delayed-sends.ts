@@ -1,4 +1,5 @@
 import { encodeMessage } from '../../codec/message-writer.js';
+import { fixMessage, roughSizeOf } from '../../codec/message-snapshot.js';
 import type { Message } from '../../codec/message.js';
 import { tryReading } from '../../codec/printable.js';
 import { inCleanContext } from '../../timing/async-context.js';
@@ -9,7 +10,7 @@ import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import { ConfigurationError, SendBufferFullError, waitingFor } from '../errors.js';
 import type { SendObserver, SendOptions } from './pending-send.js';
 import type { ScheduledMessage, SendingDialect } from './sending-dialect.js';
-import { fixMessage, fixOptions, roughSizeOf } from './snapshot.js';
+import { fixOptions } from './snapshot.js';
 
 /** What a delayed send needs from the sender that it was given to. */
 export interface DelayingSender {

@@ -1,6 +1,7 @@
 import { EncodeError, type AmqpError } from '../../codec/errors.js';
 import { BATCH_MESSAGE_FORMAT, encodeBatches } from '../../codec/message-batch.js';
 import { encodeFooter, encodeMessage, encodeMessageHead } from '../../codec/message-writer.js';
+import { fixMessage } from '../../codec/message-snapshot.js';
 import type { Message } from '../../codec/message.js';
 import { NO_BYTES } from '../../codec/views.js';
 import { sizeLimitOf } from '../../engine/link-endpoint.js';
@@ -21,7 +22,7 @@ import type { MessageDefaults } from './message-defaults.js';
 import { PendingSend, type SendObserver, type SendOptions } from './pending-send.js';
 import { SendBuffer } from './send-buffer.js';
 import type { ScheduledMessage, SendingDialect } from './sending-dialect.js';
-import { fixMessage, fixOptions, sectionsToCheck } from './snapshot.js';
+import { fixOptions, sectionsToCheck } from './snapshot.js';
 import { StreamedSend } from './streamed-send.js';
 
 /** A property of Service Bus's attach. On its premium tier a batch must be far smaller than a message may be. */

@@ -5,7 +5,6 @@ import { tryReading } from '../../codec/printable.js';
 import { startTimer, stopTimer } from '../../timing/clock.js';
 import type { Attempt } from './attempt.js';
 import type { Handler } from './handler.js';
-import { ownMessageOf } from './own-message.js';
 import type { Reply } from './reply.js';
 import type { Route } from './route.js';
 import type { Verdict } from './verdict.js';
@@ -277,7 +276,7 @@ export class Job {
 
   /** A copy of the message for hooks, instrumentation and key functions, or `undefined` if it cannot be decoded. */
   get shownMessage(): Message | undefined {
-    return (this.shown ??= tryReading(() => ownMessageOf(this.delivery)));
+    return (this.shown ??= tryReading(() => this.delivery.copyMessage()));
   }
 
   /** For a message that stays a while, so that it does not keep alive all that was read with it. */

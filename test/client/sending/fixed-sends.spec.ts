@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { PassThrough, Readable } from 'node:stream';
 import { expect, test } from '@jest/globals';
 import { amqp, EncodeError } from '../../../lib/client/index.js';
-import { fixMessage } from '../../../lib/client/sending/snapshot.js';
+import { fixMessage } from '../../../lib/codec/message-snapshot.js';
 import { encodeMessage } from '../../../lib/engine/index.js';
 import { open, startBroker } from '../../support/broker.js';
 import { failureOf } from '../../support/events.js';
