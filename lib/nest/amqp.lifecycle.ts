@@ -1,7 +1,14 @@
-import type { DynamicModule, OnApplicationBootstrap, OnModuleDestroy, Type } from '@nestjs/common';
+import {
+  Inject,
+  type DynamicModule,
+  type OnApplicationBootstrap,
+  type OnModuleDestroy,
+  type Type,
+} from '@nestjs/common';
 import { ModuleRef, ModulesContainer } from '@nestjs/core';
 import { ConfigurationError } from '../client/index.js';
 import { reasonOf } from '../codec/printable.js';
+import { ignore } from '../timing/waiting.js';
 import type { HookResolver } from './amqp.runtime.js';
 import type { AmqpServer } from './amqp.server.js';
 import { unconnectedWarning } from './setup-warnings.js';
@@ -33,17 +40,28 @@ export function outermostModule(serverToken: symbol): DynamicModule {
   };
 }
 
+/** Until Nest has built a provider, `get` gives a stand-in whose constructor never runs. Only a dependent waits for it. */
+async function whenBuilt(provider: Type, host: ModuleRef): Promise<void> {
+  class Dependent {
+    constructor(@Inject(provider) readonly dependency: unknown) {}
+  }
+  // Nest reports a provider that it cannot build, and `get` one that is scoped, under its own name.
+  await host.create(Dependent).catch(ignore);
+}
+
 /** Finds an error hook among the application's providers, or creates it in a module that can supply its needs. */
 export function hookResolver(own: ModuleRef, modules: ModulesContainer, ownType: Type): HookResolver {
   return async (hook) => {
     const all = [...modules.values()];
-    if (all.some((module) => module.hasProvider(hook))) return own.get(hook, { strict: false });
+    const refOf = (module: (typeof all)[number]): ModuleRef => module.getProviderByKey<ModuleRef>(ModuleRef).instance;
+    const hosts = all.filter((module) => module.hasProvider(hook));
+    if (hosts.length > 0) {
+      await Promise.all(hosts.map((module) => whenBuilt(hook, refOf(module))));
+      return own.get(hook, { strict: false });
+    }
     const importers = all.filter((module) => [...module.imports].some(({ metatype }) => metatype === ownType));
     let cause: unknown;
-    for (const moduleRef of [
-      own,
-      ...importers.map((module) => module.getProviderByKey<ModuleRef>(ModuleRef).instance),
-    ]) {
+    for (const moduleRef of [own, ...importers.map(refOf)]) {
       try {
         return await moduleRef.create(hook);
       } catch (error) {

@@ -4,7 +4,7 @@ import { ClosedError, ConfigurationError, type ConnectionErrorEvent, type Connec
 import { Connection, resolveOptions, type ConnectionSettings } from '../client/internal.js';
 import type { AmqpError } from '../codec/errors.js';
 import { reasonOf } from '../codec/printable.js';
-import { budget, type WaitOptions } from '../timing/waiting.js';
+import { budget, ignore, type WaitOptions } from '../timing/waiting.js';
 import { AddressBook } from './address-book.js';
 import { AMQP_RULES, type AmqpOptions } from './amqp.options.js';
 import { DEFAULT_NAME } from './amqp.tokens.js';
@@ -107,11 +107,19 @@ export class AmqpRuntime {
     })());
   }
 
+  /** What a start waits for. A module's hooks may depend on the provider that starts it, so its init checks them instead. */
+  async checkHooks(): Promise<void> {
+    const prepared = this.prepareHooks();
+    if (this.isManaged) prepared.catch(ignore);
+    else await prepared;
+  }
+
   /** Connects, also after a close or after giving up. */
   async connect(): Promise<Connection> {
-    if (this.isClosed || this.current?.state === 'failed') this.current = undefined;
+    const state = this.current?.state;
+    if (this.isClosed || state === 'failed' || state === 'closed') this.current = undefined;
     this.isClosed = false;
-    await this.prepareHooks();
+    await this.checkHooks();
     if (this.database) await this.database.open();
     const { connection } = this;
     await connection.whenUp();

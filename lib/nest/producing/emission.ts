@@ -4,7 +4,6 @@ import { decodeMessage } from '../../codec/message-reader.js';
 import type { Message } from '../../codec/message.js';
 import { tryReading } from '../../codec/printable.js';
 import { AsyncContext } from '../../timing/async-context.js';
-import { onMicrotask } from '../../timing/clock.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { TransactionScope } from '../transactions/transaction-scope.js';
 
@@ -61,13 +60,14 @@ export class Emission extends Observable<unknown> implements SendObserver {
     this.wasHeard = this.scope?.markRollbackOnly(error) ?? false;
     const message = this.wasHeard ? undefined : this.messageAsEmitted(encoded);
     this.tellAll();
-    // It is reported later, so that an emit that fails at once can still be subscribed to.
-    onMicrotask(() => {
+    const reportIfUnheard = (): void => {
       if (this.wasHeard) return;
       const report = { error, scope: 'send', action: 'none', pattern: this.pattern, message } as const;
       if (this.isFromHook) this.runtime.reporter.log(report);
       else this.runtime.reporter.report(report);
-    });
+    };
+    // Later, so that an emit that fails at once can still be subscribed to. A client's first comes before its hooks.
+    this.runtime.prepareHooks().then(reportIfUnheard, reportIfUnheard);
   }
 
   /** A hook may keep the message to send it later, and by then the caller may have reused its Buffer. */

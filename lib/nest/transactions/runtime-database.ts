@@ -111,7 +111,7 @@ export class RuntimeDatabase implements Outlet {
   private async openStore(closed: AbortSignal): Promise<MessageStore> {
     const { runtime } = this;
     try {
-      await Promise.resolve().then(() => runtime.prepareHooks());
+      await Promise.resolve().then(() => runtime.checkHooks());
       const store = await MessageStore.open(this.database, runtime.name, this, closed);
       closed.throwIfAborted();
       this.store = store;
