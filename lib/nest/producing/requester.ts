@@ -160,6 +160,9 @@ export class Requester {
     const { message, options } = outgoing;
     message.messageId ??= ownId;
     if (place.hasEnvelope) message.correlationId = ownId;
+    // One from the message defaults would be the same for all requests.
+    else if (this.runtime.options.messageDefaults.correlationId !== undefined)
+      message.correlationId ??= message.messageId;
     const id = idText(message.correlationId ?? message.messageId);
     if (this.pending.has(id))
       throw new SendError(`A request to ${quoted(pattern)} has the id of another that is still open`);

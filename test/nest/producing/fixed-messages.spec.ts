@@ -34,3 +34,11 @@ test.each([{}, { delay: 1000 }])('a hook gets a failed emit with %j as it was at
   bytes.write('new');
   expect(String((await errors.find(({ scope }) => scope === 'send')).message.body)).toBe('old');
 });
+
+test('requests are answered although the message defaults have a correlation id', async () => {
+  const { url } = await startBroker();
+  const { client } = await startApp(url, [onRequest('echo', (data) => data)], {
+    messageDefaults: { correlationId: 'same' },
+  });
+  expect(await Promise.all([1, 2].map((data) => done(client.send('echo', data))))).toEqual([1, 2]);
+});
