@@ -47,11 +47,14 @@ export interface AsyncApiDocument {
 /** Gives each text a key that AsyncAPI allows, and different texts different keys. */
 function keyMaker(): (text: string, identity?: string) => string {
   const keys = new Map<string, string>();
+  // The document's plain objects seem to have these keys already.
+  const taken = new Set(Object.getOwnPropertyNames(Object.prototype));
   return (text, identity = text) => {
     const base = text.replace(/[^\w.-]+/g, '_').replace(/^_|_$/g, '') || 'unnamed';
     let key = keys.get(identity) ?? base;
-    for (let count = 2; !keys.has(identity) && [...keys.values()].includes(key); count++) key = `${base}_${count}`;
+    for (let count = 2; !keys.has(identity) && taken.has(key); count++) key = `${base}_${count}`;
     keys.set(identity, key);
+    taken.add(key);
     return key;
   };
 }

@@ -80,3 +80,9 @@ test('a schema without a converter is left open, with a warning that names the o
     expect.stringContaining('toJsonSchema'),
   ]);
 });
+
+test('a pattern may be named as a member of every object', async () => {
+  const { app } = await createApp('amqp://127.0.0.1', [onContract(defineEvent('constructor', Number), () => {})]);
+  const { channels } = createAsyncApiDocument(app, { title: 't', version: '1' });
+  expect(Object.values(channels)).toMatchObject([{ address: 'constructor' }]);
+});
