@@ -37,9 +37,30 @@ function copyOf(value: unknown, copies: Map<unknown, object>): unknown {
   if (Buffer.isBuffer(value)) return Buffer.from(value);
   if (copies.has(value)) return copies.get(value);
   if (!Array.isArray(value) && Object.prototype.toString.call(value) !== '[object Object]') return value;
-  const copy = Array.isArray(value) ? [] : (Object.create(Object.getPrototypeOf(value) as object | null) as object);
+  const copy = Array.isArray(value) ? [] : blankLike(value as object);
   copies.set(value, copy);
   for (const [key, item] of Object.entries(value as object))
     setEntry(copy as Record<string, unknown>, key, copyOf(item, copies));
   return copy;
+}
+
+/** An empty object of the same class. Private fields cannot be copied, so a getter or a method that misses one asks the original. */
+function blankLike(original: object): object {
+  const prototype = Object.getPrototypeOf(original) as object | null;
+  const blank = Object.create(prototype) as object;
+  if (!prototype || !Object.getPrototypeOf(prototype)) return blank;
+  const onEither = (use: (self: object) => unknown): unknown => {
+    try {
+      return use(blank);
+    } catch {
+      return use(original);
+    }
+  };
+  return new Proxy(blank, {
+    get(_blank, key) {
+      const member = onEither((self) => Reflect.get(self, key));
+      if (typeof member !== 'function' || key === 'constructor' || Object.hasOwn(blank, key)) return member;
+      return (...args: unknown[]) => onEither((self) => Reflect.apply(member, self, args));
+    },
+  });
 }

@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { setTimeout as delay } from 'node:timers/promises';
 import { expect, test } from '@jest/globals';
 import { concat, from, map, NEVER, of, retry } from 'rxjs';
+import { z } from 'zod';
 import {
   AmqpRecord,
   ClosedError,
@@ -52,6 +53,25 @@ test('with a serializer too, the payload is checked as it was at the call', asyn
   finish();
   await emitted;
   expect(sent()).toEqual([[{ isBad: false }]]);
+});
+
+test('with a serializer, a schema can read what a class keeps in private fields', async () => {
+  class Money {
+    readonly #cents = 5;
+    get cents() {
+      return this.#cents;
+    }
+    toJSON() {
+      return this.#cents;
+    }
+  }
+  const { client, sent } = await setUp({ serializer: { serialize: ({ data }) => [data] } });
+  const Paid = defineEvent(
+    'p',
+    z.instanceof(Money).refine((money) => money.cents === money.toJSON()),
+  );
+  await done(client.emit(Paid, new Money()));
+  expect(sent()).toEqual([[5]]);
 });
 
 test('emits to one address keep their order, also around one that is invalid', async () => {
