@@ -8,7 +8,7 @@ import type { Attempt } from './attempt.js';
 import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Invocation } from './invocation.js';
 import type { Job } from './job.js';
-import { ACCEPT, isFinal, modifyWith, RELEASE, strongestOf, type Verdict } from './verdict.js';
+import { ACCEPT, modifyWith, RELEASE, strongestOf, type Verdict } from './verdict.js';
 
 const SETTLE_WITHIN = 5000;
 /** The message waits with the others until the breaker lets it run, or until its closing link has ended. */
@@ -150,7 +150,8 @@ function wantedVerdictOn({ route, link, excused }: Attempt, job: Job, failure: I
   const verdict = handler.verdictOn(error, job.attemptNumber, hasCaller, !reply?.hasBegun);
   if (verdict.action === 'retry' && !route.waitsInBroker) return { ...verdict, inBroker: false };
   // Which message of a batch was at fault is unknown, so each gets a run of its own before it is given up.
-  if (isFinal(verdict) && batch && batch.length > 1) return { action: 'retry', delay: 0, inBroker: false };
+  // That holds for giving back too: they would return together, until the broker's limit has taken them all.
+  if (verdict.action !== 'retry' && batch && batch.length > 1) return { action: 'retry', delay: 0, inBroker: false };
   if (verdict.action === 'dead-letter' && handler.mayBeOutage(error, hasCaller)) route.onAttemptsUsedUp();
   return verdict;
 }

@@ -48,9 +48,3 @@ export function modifyWith(options: ModifyOptions): Extract<Verdict, { action: '
 export function isUndeliverable(outcome: Outcome): boolean {
   return outcome.kind === 'modified' && outcome.undeliverableHere === true;
 }
-
-/** Whether the message never comes to this consumer again. */
-export function isFinal(verdict: Verdict): boolean {
-  if (verdict.action === 'modify') return isUndeliverable(verdict.outcome);
-  return verdict.action === 'dead-letter' || verdict.action === 'accept';
-}

@@ -1,8 +1,9 @@
 import { expect, jest, test } from '@jest/globals';
 import { BadRequestException } from '@nestjs/common';
-import { AmqpConsumer, MessageModified } from '../../../lib/index.js';
+import { AmqpConsumer, MessageModified, MessageReleased } from '../../../lib/index.js';
 import { onEvent, startApp } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
+import { Log } from '../../support/events.js';
 
 /** Fails each batch of three that has the number 2 in it, and gives the dead letters. */
 async function deadLettersAfter(error) {
@@ -24,4 +25,15 @@ test('the problems of an invalid batch are not gone through for each of its mess
   expect(await deadLettersAfter(new BadRequestException([{ toJSON }]))).toEqual([2]);
   // Once for the reason, and once for each of the two attempts that fail.
   expect(toJSON.mock.calls.length).toBeLessThanOrEqual(3);
+});
+
+test.each([MessageReleased, MessageModified])('%p gives back only the message that fails alone', async (Outcome) => {
+  const [broker, batches] = [await startBroker(), new Log<number[]>()];
+  await put(broker.url, 'p', json(1), json(2), json(3));
+  function handle(numbers) {
+    batches.add(numbers);
+    if (numbers.includes(2)) throw new Outcome();
+  }
+  await startApp(broker.url, [onEvent('p', handle, AmqpConsumer({ batch: { size: 3, wait: Infinity } }))]);
+  expect(await batches.count(4)).toEqual([[1, 2, 3], [1], [2], [3]]);
 });
