@@ -11,7 +11,7 @@ import { describeAddress } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
 import type { DatabaseHealth } from '../database/message-store.js';
 import { repeatEvery, startTimer, stopTimer, type Timer } from '../timing/clock.js';
-import { budget, eachConcurrently, type WaitOptions } from '../timing/waiting.js';
+import { budget, eachConcurrently, ignore, type WaitOptions } from '../timing/waiting.js';
 import type { AmqpOptions } from './amqp.options.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { getAmqpTransportId } from './amqp.tokens.js';
@@ -82,6 +82,8 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   private isListening = false;
   private isAppReady: boolean;
   private drainRequests = 0;
+  /** The latest call of `listen`, until it has ended. */
+  private starting: Promise<void> | undefined = undefined;
   private stopTicking: (() => void) | undefined = undefined;
   private initWarning: Timer | undefined = undefined;
   private draining: { done: Promise<unknown>; timeLeft: () => WaitOptions } | undefined = undefined;
@@ -130,21 +132,12 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
    * leaves a working server as it is, and starts any other anew once its handlers have ended.
    */
   async listen(callback: (error?: unknown) => void): Promise<void> {
-    if (this.isListening && (this.isServing || !(await this.makeWay()))) return callback();
-    this.wasStarted = true;
-    stopTimer(this.initWarning);
-    try {
-      await this.attachAll();
-    } catch (error) {
-      await this.drain();
-      await this.runtime.close({ timeout: 1000 });
-      return callback(error);
-    }
-    this.isListening = true;
-    const waiting = 'No message is handled until the application is initialized: call app.init() or app.listen()';
-    if (!this.isAppReady) this.initWarning = startTimer(INIT_WARNING_AFTER, () => this.logger.warn(waiting)).unref();
-    this.startIfReady();
-    callback();
+    const starting = (this.starting = this.starting ? this.startAfter(this.starting) : this.start());
+    await starting
+      .finally(() => {
+        if (this.starting === starting) this.starting = undefined;
+      })
+      .then(() => callback(), callback);
   }
 
   /**
@@ -181,8 +174,10 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   /** Undoes `pause`, and throws as that does. */
   resume(pattern: string | object): void {
     const name = this.requirePattern(pattern);
-    this.pausedEarly.delete(name);
-    this.byPattern.get(name)?.consumer.resume();
+    const consumer = this.byPattern.get(name)?.consumer;
+    // Or a later `listen` would pause it again for a pattern that shares its link.
+    for (const each of consumer?.routes ?? [{ pattern: name }]) this.pausedEarly.delete(each.pattern);
+    consumer?.resume();
   }
 
   /** Counts for each pattern. */
@@ -263,6 +258,40 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       receiver.state === 'closed' || receiver.state === 'failed' ? [] : routes.flatMap(({ handlers }) => handlers),
     );
     return served.length === this.registrations.length;
+  }
+
+  private async start(): Promise<void> {
+    if (this.isListening && (this.isServing || !(await this.makeWay()))) return;
+    this.wasStarted = true;
+    stopTimer(this.initWarning);
+    try {
+      await this.attachAll();
+    } catch (error) {
+      await this.stopConsumers();
+      await this.runtime.close({ timeout: 1000 });
+      throw error;
+    }
+    this.isListening = true;
+    const waiting = 'No message is handled until the application is initialized: call app.init() or app.listen()';
+    if (!this.isAppReady) this.initWarning = startTimer(INIT_WARNING_AFTER, () => this.logger.warn(waiting)).unref();
+    this.startIfReady();
+  }
+
+  /** Two starts side by side would each attach a set of links. */
+  private async startAfter(earlier: Promise<void>): Promise<void> {
+    const { drainRequests } = this;
+    // That is what Nest does with a microservice that was connected twice, and it has then added each handler twice.
+    const isDoubled = !this.isListening && !this.draining;
+    if (isDoubled) void this.drain();
+    await earlier.catch(ignore);
+    if (isDoubled) {
+      this.isListening = false;
+      await this.runtime.close({ timeout: 1000 });
+      throw new ConfigurationError(
+        'This server was started twice at once. Call connectMicroservice once for it, and await its start',
+      );
+    }
+    if (drainRequests === this.drainRequests) await this.start();
   }
 
   /** Stops the consumers of an earlier start, which nothing could reach afterwards. False if it was closed meanwhile. */

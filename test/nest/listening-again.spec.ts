@@ -1,4 +1,5 @@
 import { expect, test } from '@jest/globals';
+import { AmqpServer } from '../../lib/index.js';
 import { done, onEvent, startApp } from '../support/app.js';
 import { startBroker } from '../support/broker.js';
 import { deferred, Log } from '../support/events.js';
@@ -48,4 +49,32 @@ test('a server whose connection was closed starts anew', async () => {
   await client.close();
   await app.listen();
   expect(await broker.deliver('p', 2)).toBe('accepted');
+});
+
+test('two calls that start a server anew at once attach one set of links', async () => {
+  const { app, broker, server, finish } = await startBusy();
+  finish();
+  await server.close();
+  await Promise.all([app.listen(), app.listen()]);
+  expect(await broker.deliver('p', 2)).toBe('accepted');
+});
+
+test('a first start that is made twice at once is refused', async () => {
+  const [broker, results] = [await startBroker(), new Log()];
+  const server = new AmqpServer({ url: broker.url, addresses: { p: { topic: 'p' } } });
+  server.addHandler('p', () => Promise.resolve(), true);
+  await Promise.all([server.listen(results.add), server.listen(results.add)]);
+  expect(results.items[1]).toMatchObject({ name: 'ConfigurationError', message: expect.stringContaining('twice') });
+  expect(server.health()).toMatchObject({ ready: false, connection: 'closed' });
+});
+
+test('a pause that was ended through another pattern of the queue does not return with the next start', async () => {
+  const handlers = ['a', 'b'].map((pattern) => onEvent(pattern, () => {}));
+  const addresses = { a: { queue: 'q' }, b: { queue: 'q' } };
+  const { app, server } = await startApp((await startBroker()).url, handlers, { addresses });
+  server.pause('a');
+  server.resume('b');
+  await server.close();
+  await app.listen();
+  expect(server.health().consumers.a.paused).toBe(false);
 });
