@@ -11,7 +11,7 @@ import {
 import { describeAddress } from '../../client/internal.js';
 import type { AmqpError } from '../../codec/errors.js';
 import { quoted, tryReading } from '../../codec/printable.js';
-import { now, onNextTurn } from '../../timing/clock.js';
+import { now } from '../../timing/clock.js';
 import { finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import { mergeAll } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
@@ -32,6 +32,8 @@ import { StallWatch } from './stall-watch.js';
 const LONG_PAUSE = 1000;
 /** How long a handler whose link is lost keeps its place and its key, so that it does not run beside its redelivery. */
 const LOST_LINK_GRACE = 5000;
+/** Credit is counted in serial numbers (AMQP 1.0, 2.6.7), so more would wrap round. */
+const MAX_WINDOW = 0x7fffffff;
 
 export interface ConsumerEvents {
   /** Its link has changed its state, or it has stalled or recovered. */
@@ -64,8 +66,6 @@ export class Consumer implements HandlingLink, JobOwner {
   private pausedAt: number | undefined = undefined;
   /** The start of the latest pause for which it has detached its link, to free what the broker keeps with that. */
   private detachedFor: number | undefined = undefined;
-  /** Kept for one turn of the event loop, in which a broker may take back a whole prefetch. */
-  private revocable: Map<Delivery, Job> | undefined = undefined;
 
   /** Throws if the routes cannot share a link. */
   constructor(
@@ -200,7 +200,8 @@ export class Consumer implements HandlingLink, JobOwner {
   }
 
   private get window(): number {
-    return this.routes.reduce((sum, route) => sum + route.window, this.settler.waitingCopies.extraRoom);
+    const wanted = this.routes.reduce((sum, route) => sum + route.window, this.settler.waitingCopies.extraRoom);
+    return Math.min(wanted, MAX_WINDOW);
   }
 
   private get attempts(): Attempt[] {
@@ -233,17 +234,10 @@ export class Consumer implements HandlingLink, JobOwner {
 
   /** The broker has taken one message back. One that still waits is not run, since another consumer may have it. */
   private onRevoked(delivery: Delivery, error: AmqpError): void {
-    if (!this.revocable) onNextTurn(() => this.afterRevocations());
-    if (!this.revocable?.has(delivery)) this.revocable = new Map(this.jobs.all.map((job) => [job.delivery, job]));
-    const job = this.revocable.get(delivery);
+    const job = this.jobs.findRevoked(delivery, () => this.prune());
     if (!job) return;
     this.settler.reportLoss(job, error);
     if (job.loseIfLinkEnded()) job.latestAttempt?.onLinkLost(error, this.lostLinkGrace);
-  }
-
-  private afterRevocations(): void {
-    this.revocable = undefined;
-    this.prune();
   }
 
   private get lostLinkGrace(): number {

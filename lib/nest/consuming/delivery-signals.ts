@@ -15,6 +15,10 @@ export class DeliverySignals {
     if (this.ofUnsettled.size > 0 && job.isOver) this.ofUnsettled.delete(job);
   }
 
+  get(job: Job): AbortController | undefined {
+    return this.ofUnsettled.get(job);
+  }
+
   takeAll(): AbortController[] {
     const all = [...this.ofUnsettled.values()];
     this.ofUnsettled.clear();

@@ -103,6 +103,7 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
       onStateChange: (state) => this.onStateChange(state),
     });
     this.receiver.listen((delivery) => this.onDelivery(delivery));
+    this.receiver.onRevoked = (delivery, error) => this.onRevoked(delivery, error);
     const resize = (): void => this.resizeWindow();
     this.adaptivePrefetch = prefetch === undefined ? new AdaptivePrefetch(DEFAULT_PREFETCH, resize) : undefined;
     this.stopWatching = repeatEvery(watchInterval(runtime), () => {
@@ -193,6 +194,15 @@ class ObservedLink<Data> implements ConsumerLink, JobOwner, TurnTaker {
     });
     settled.catch(ignore);
     return settled;
+  }
+
+  /** The broker has taken one message back, and another consumer may have it already. */
+  private onRevoked(delivery: Delivery, error: unknown): void {
+    const job = this.jobs.findRevoked(delivery);
+    if (!job) return;
+    const controller = this.signals.get(job);
+    this.settler.reportLoss(job, error);
+    if (job.loseIfLinkEnded()) controller?.abort(error);
   }
 
   private onLinkLost(reason: unknown): void {

@@ -1,4 +1,5 @@
 import type { Delivery } from '../../client/index.js';
+import { onNextTurn } from '../../timing/clock.js';
 import { Roster } from '../../timing/roster.js';
 import { deferred, type Deferred } from '../../timing/waiting.js';
 import { Job, type JobOwner, type JobState, type PatternCounts } from './job.js';
@@ -10,6 +11,8 @@ export class OpenJobs implements JobOwner {
   private busy = 0;
   private commitWaits = 0;
   private idle: Deferred<void> | undefined = undefined;
+  /** Kept for one turn of the event loop, in which a broker may take back a whole prefetch. */
+  private byDelivery: Map<Delivery, Job> | undefined = undefined;
 
   constructor(private readonly listener?: JobOwner) {}
 
@@ -25,6 +28,18 @@ export class OpenJobs implements JobOwner {
   /** The one whose streamed body is still coming in. No other message gets past it on the link. */
   get arriving(): Job | undefined {
     return this.all.find(({ delivery }) => delivery.incoming.isPartial && !delivery.isLost);
+  }
+
+  /** The job of a delivery that the broker has taken back. `afterAll` is called once for those of one turn. */
+  findRevoked(delivery: Delivery, afterAll?: () => void): Job | undefined {
+    if (!this.byDelivery) {
+      onNextTurn(() => {
+        this.byDelivery = undefined;
+        afterAll?.();
+      });
+    }
+    if (!this.byDelivery?.has(delivery)) this.byDelivery = new Map(this.all.map((job) => [job.delivery, job]));
+    return this.byDelivery.get(delivery);
   }
 
   open(delivery: Delivery, pattern: string, counts: PatternCounts): Job {

@@ -71,3 +71,9 @@ test('a subscriber that settles a whole prefetch at once gets a whole one again'
   deliveries.pipe(bufferCount(GROUP)).subscribe((group) => sizes.add(acceptAll(group)));
   expect(await sizes.count(2)).toEqual([GROUP, GROUP]);
 });
+
+test('a concurrency beyond all credit still gets messages', async () => {
+  const broker = await startBroker();
+  await startApp(broker.url, [onEvent('p', () => {}, AmqpConsumer({ concurrency: 2 ** 31 }))]);
+  expect(await broker.deliver('p', 1)).toBe('accepted');
+});
