@@ -13,6 +13,8 @@ import { ACCEPT, modifyWith, RELEASE, strongestOf, type Verdict } from './verdic
 const SETTLE_WITHIN = 5000;
 /** The message waits with the others until the breaker lets it run, or until its closing link has ended. */
 const WAIT_OUT: Verdict = { action: 'retry', delay: 0, inBroker: false };
+/** Spends no attempt, or the message would miss one of its waits. */
+const ALONE_BEFORE_WAIT: Verdict = { action: 'retry', delay: 0, inBroker: false };
 
 /** Acts on an attempt that has ended. Its work is judged first; then comes the reply, and last the settlement. */
 export function conclude(attempt: Attempt, job: Job): void {
@@ -87,7 +89,7 @@ function concludeFailure(attempt: Attempt, job: Job): void {
     verdictSoFar: verdictSoFar === ACCEPT ? undefined : verdictSoFar,
   };
   if (verdict.inBroker) return link.settler.settle(job, verdict);
-  if (verdicts.includes(WAIT_OUT)) job.excusedRuns++;
+  if (verdicts.includes(WAIT_OUT) || verdict === ALONE_BEFORE_WAIT) job.excusedRuns++;
   job.counts.retried++;
   job.backOff(verdict.delay);
 }
@@ -149,9 +151,12 @@ function wantedVerdictOn({ route, link, excused }: Attempt, job: Job, failure: I
   if (isExcused && handler.retries(hasCaller) && !reply?.hasBegun) return WAIT_OUT;
   const verdict = handler.verdictOn(error, job.attemptNumber, hasCaller, !reply?.hasBegun);
   if (verdict.action === 'retry' && !route.waitsInBroker) return { ...verdict, inBroker: false };
-  // Which message of a batch was at fault is unknown, so each gets a run of its own before it is given up.
-  // That holds for giving back too: they would return together, until the broker's limit has taken them all.
-  if (verdict.action !== 'retry' && batch && batch.length > 1) return { action: 'retry', delay: 0, inBroker: false };
+  // Which message of a batch was at fault is unknown, so each gets a run of its own before it leaves this process.
+  // From the broker they would return together, until its limit or their attempts are spent.
+  if (batch && batch.length > 1) {
+    if (verdict.action !== 'retry') return { action: 'retry', delay: 0, inBroker: false };
+    if (verdict.inBroker) return ALONE_BEFORE_WAIT;
+  }
   if (verdict.action === 'dead-letter' && handler.mayBeOutage(error, hasCaller)) route.onAttemptsUsedUp();
   return verdict;
 }

@@ -1,6 +1,6 @@
 import { expect, jest, test } from '@jest/globals';
 import { BadRequestException } from '@nestjs/common';
-import { AmqpConsumer, MessageModified, MessageReleased } from '../../../lib/index.js';
+import { AmqpConsumer, MessageModified, MessageReleased, Retry } from '../../../lib/index.js';
 import { onEvent, startApp } from '../../support/app.js';
 import { json, put, startBroker } from '../../support/broker.js';
 import { Log } from '../../support/events.js';
@@ -36,4 +36,16 @@ test.each([MessageReleased, MessageModified])('%p gives back only the message th
   }
   await startApp(broker.url, [onEvent('p', handle, AmqpConsumer({ batch: { size: 3, wait: Infinity } }))]);
   expect(await batches.count(4)).toEqual([[1, 2, 3], [1], [2], [3]]);
+});
+
+test('the messages of a batch run alone, and on the same attempt, before any waits in the broker', async () => {
+  const [broker, runs] = [await startBroker(), new Log<string>()];
+  await put(broker.url, 'p', json(1), json(2));
+  function handle(numbers, context) {
+    runs.add(`${numbers} at ${context.getAttempt()}`);
+    if (numbers.includes(1)) throw new Error('no');
+  }
+  const batched = AmqpConsumer({ batch: { size: 2, wait: Infinity } });
+  await startApp(broker.url, [onEvent('p', handle, batched, Retry({ delay: 600_000 }))]);
+  expect(await runs.count(3)).toEqual(['1,2 at 1', '1 at 1', '2 at 1']);
 });
