@@ -61,8 +61,9 @@ export class CoordinatorPool {
     this.spares.push(spare);
   }
 
-  /** Throws UnsupportedError if the broker has no transactions. */
+  /** Throws UnsupportedError if the broker has no transactions, and the connection's error if that has ended. */
   async acquire(options: WaitOptions): Promise<Coordinator> {
+    if (this.physical.error) throw this.physical.error;
     const { name, features } = this.physical.dialect;
     if (!features.transactions) throw new UnsupportedError(`${name} has no AMQP 1.0 transactions`);
     for (let coordinator = this.idle.pop(); coordinator; coordinator = this.idle.pop()) {

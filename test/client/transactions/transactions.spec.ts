@@ -181,3 +181,11 @@ test('a send that follows from one that nobody awaits joins the transaction', as
   });
   expect(broker.counts('out')!.ready).toBe(2);
 });
+
+test("a transaction that begins as its connection ends fails with that connection's error", async () => {
+  const { connection } = await scripted();
+  const physical = connection.keeper.physical!;
+  const beginning = failureOf(connection.beginTransaction());
+  void physical.close({ timeout: 0 });
+  expect(await beginning).toBe(physical.error);
+});
