@@ -47,10 +47,13 @@ function passesByItself(error: AmqpError): boolean {
   return error instanceof TimeoutError || TRANSIENT_CONDITIONS.test(error.condition ?? '');
 }
 
-/** A session keeps its channel until the broker has answered its end. */
+/** A session that is no longer used keeps its channel until the broker has answered its begin and its end. */
 function lacksChannelForNow(error: AmqpError, physical: PhysicalConnection | undefined): boolean {
   if (!(error instanceof IllegalStateError) || !physical) return false;
-  return physical.engine.connection.sessions.some((session) => session.localState === 'closed');
+  return physical.engine.connection.sessions.some(
+    ({ localState, remoteState, links }) =>
+      localState === 'closed' || (remoteState === 'idle' && links.every((link) => link.localState === 'closed')),
+  );
 }
 
 /** Decides whether, when and where a sender or a receiver attaches again. */

@@ -62,7 +62,9 @@ export class SessionPool {
     if (users > 1) return void this.users.set(session, users - 1);
     this.users.delete(session);
     this.shared.delete(session);
-    session.end();
+    // Artemis answers a begin that it reads together with its end on no valid channel, which ends the connection.
+    if (session.remoteState === 'idle') session.handler.onOpen = () => session.end();
+    else session.end();
   }
 
   isAlone(session: SessionEndpoint): boolean {

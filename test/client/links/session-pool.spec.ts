@@ -1,6 +1,6 @@
 import { expect, test } from '@jest/globals';
-import { open, startBroker, startProxy } from '../../support/broker.js';
-import { range } from '../../support/events.js';
+import { open, scripted, startBroker, startProxy } from '../../support/broker.js';
+import { failureOf, range, turn } from '../../support/events.js';
 
 /** Opens links in this order, and gives the roles that each session has then. */
 async function rolesOfSessions(links: string[], channelMax?: number) {
@@ -39,4 +39,19 @@ test('a coordinator that finds no channel joins the senders', async () => {
 
 test('with a single channel all links share it', async () => {
   expect(await rolesOfSessions(['receiver', 'sender', 'coordinator'], 0)).toEqual(['receiver and sender']);
+});
+
+test('the session of a cancelled open ends only after its begin is answered', async () => {
+  const { connection, script } = await scripted();
+  const abort = new AbortController();
+  const failure = failureOf(connection.openSender('q', { signal: abort.signal }));
+  const { channel } = await script.expect('begin');
+  await script.expect('attach');
+  abort.abort();
+  await Promise.all([failure, script.expect('detach')]);
+  await turn();
+  expect(connection.keeper.physical!.engine.connection.sessions[0].localState).toBe('open');
+  const windows = { nextOutgoingId: 0, incomingWindow: 100, outgoingWindow: 100 };
+  script.send({ kind: 'begin', remoteChannel: channel, ...windows }, channel);
+  await script.expect('end');
 });
