@@ -11,6 +11,8 @@ const allAccepts = ({ deliveries, observed }) => [...deliveries, ...observed].fl
 /** Whether the link had to stay until the accept was written, as its shutdown or its subscription's end waits for that. */
 function isWaitedFor(history, { delivery, called, work, kept }) {
   if (history.all('fault').some(({ name }) => !GENTLE.test(name)) || history.has('blocked')) return false;
+  // A log gives a streamed body again only to a new link, so the retry of a neighbour ends this one.
+  if (history.plan.way.isLog && delivery.pattern?.isStream) return false;
   const { instance } = work.began;
   const leavings = delivery.pattern ? [] : history.all('leaving', { instance });
   const ends = [history.first('stopping', { instance }), ...leavings].filter(

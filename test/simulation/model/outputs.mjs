@@ -6,6 +6,16 @@ const isStored = ({ copies }) => copies.length > 0;
 const transactional = (history) => history.works.filter(({ transaction }) => transaction);
 const valuesOf = (history, run) => history.all('replied', { work: run.name }).map(({ id }) => id);
 
+/** The limit in docs/transactions.md: the broker ended the input's link as the commit was on its way, and that was reported. */
+function crossedItsCommit(history, { link, settled }, { ended, joined }) {
+  if (history.plan.way.enlistsAtOnce || settled.outcome !== 'lost') return false;
+  const [stored] = joined.find(isStored).copies;
+  const detaching = history.first('detaching', { link: link.name });
+  const reports = history.all('reported', { error: 'DeliveryLostError', scope: 'connection' });
+  const wasUnknown = detaching.time >= ended.time - history.plan.latency && detaching.step < stored.step;
+  return wasUnknown && reports.some(({ step }) => step > stored.step);
+}
+
 export const OUTPUT_CHECKS = {
   'a confirmed emit is in the broker'(history, expect) {
     const inTransaction = history.works.flatMap(({ joined }) => joined.map(({ id }) => id));
@@ -36,11 +46,13 @@ export const OUTPUT_CHECKS = {
   },
 
   "a broker transaction's outputs and inputs commit together and once, or not at all"(history, expect) {
-    for (const { name, transaction, joined, deliveries } of history.works) {
+    for (const work of history.works) {
+      const { name, transaction, joined, deliveries } = work;
       if (transaction !== 'broker' || !joined.some(isStored)) continue;
       const wrong = joined.filter(({ copies }) => copies.length !== 1);
       expect(wrong.length === 0, `${name} committed, but not exactly one of ${idsOf(wrong)}`);
-      const parts = [...joined.flatMap(({ copies }) => copies), ...deliveries.map(({ settled }) => settled)];
+      const inputs = deliveries.filter((delivery) => !crossedItsCommit(history, delivery, work));
+      const parts = [...joined.flatMap(({ copies }) => copies), ...inputs.map(({ settled }) => settled)];
       const isAtomic = parts.every((part) => part.transaction && part.transaction === parts[0].transaction);
       expect(isAtomic, `the parts of ${name} are not in one transaction`);
     }
