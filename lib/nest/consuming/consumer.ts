@@ -293,8 +293,9 @@ export class Consumer implements HandlingLink, JobOwner {
     const safe = this.idleJobs.filter((job) => !job.latestAttempt && !this.keepsItsPlace(job) && canAffordRelease(job));
     for (const job of safe) this.settler.giveBack(job);
     if (safe.length > 0) this.prune();
-    // A detach takes all messages with it, so it has to wait until none is running or keeps its place.
-    if (!this.receiver.sourcePlan?.keepsReleased || this.jobs.size > 0 || this.detachedFor === this.pausedAt) return;
+    if (!this.receiver.sourcePlan?.keepsReleased || this.detachedFor === this.pausedAt) return;
+    // A detach takes all messages with it, and costs a handler its place and its key, also one that has settled by hand.
+    if (this.jobs.size > 0 || this.attempts.length > 0) return;
     this.detachedFor = this.pausedAt;
     this.receiver.reattach();
   }

@@ -6,6 +6,7 @@ import { done, onEvent, startApp, startClient } from '../../support/app.js';
 import { dataOf, json, put, startBroker, startProxy, take } from '../../support/broker.js';
 import { deferred, Log, range } from '../../support/events.js';
 import { withSourceTraits } from '../../support/source-traits.js';
+import { OPENS, startStandIn } from '../../support/stand-in.js';
 
 /**
  * Pauses a pattern whose first message is still running, and returns once the pause has become a long one. The pattern
@@ -214,4 +215,18 @@ test('under a delivery limit, a subscription that takes one message is sent no o
 test('under a delivery limit, a subscription gets its whole prefetch without settling', async () => {
   const { client } = await observedWithLimit(30);
   expect(await firstValueFrom(client.observe('p', { prefetch: 30 }).pipe(bufferCount(30)))).toHaveLength(30);
+});
+
+test('a long pause keeps the link of a handler that has accepted its message and still runs', async () => {
+  const [broker, began, finish] = [await startStandIn(OPENS.activemq), deferred(), deferred()];
+  const handler = onEvent('q', (_, context) => (context.accept(), began.resolve(), finish.promise));
+  const { server } = await startApp(broker.url, [handler], { concurrency: 1, prefetch: 5 });
+  await broker.deliver('queue://q', json(0), json(1));
+  await began.promise;
+  server.pause('q');
+  await broker.outcomes.count(2);
+  const detaches = broker.detaches.items.length;
+  finish.resolve();
+  await broker.attaches.count(2);
+  expect(detaches).toBe(0);
 });
