@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import type { Delivery } from '../../client/index.js';
-import { describeAddress, hasWildcards, isObject, matchesTopic } from '../../client/internal.js';
+import { describeAddress, hasWildcards, matchesTopic } from '../../client/internal.js';
 import { jsonWithBigIntegers, quoted, tryReading } from '../../codec/printable.js';
 import { rawBodyOf } from '../../payload/raw-body.js';
 import { inCleanContext } from '../../timing/async-context.js';
@@ -15,6 +15,7 @@ import { reportOn, type HandlingLink } from './consumer-link.js';
 import type { Job } from './job.js';
 import { Reply } from './reply.js';
 import type { Route } from './route.js';
+import { withSortedProperties } from './sorted-properties.js';
 import { deadLetterFor } from './verdict.js';
 
 /** Nest's spelling of a pattern. */
@@ -211,8 +212,4 @@ function toKey(value: unknown): unknown {
   const json = jsonWithBigIntegers(value) as string | undefined;
   // The order of an object's properties is its sender's choice.
   return json?.includes('{') ? JSON.stringify(JSON.parse(json), withSortedProperties) : json;
-}
-
-function withSortedProperties(_name: string, value: unknown): unknown {
-  return isObject(value) ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value;
 }

@@ -17,6 +17,7 @@ import { oncePerMessage } from './once-per-message.js';
 import { RateLimit } from './rate-limit.js';
 import { StreamAttempts } from './returning-messages.js';
 import { Scheduler } from './scheduler.js';
+import { withSortedProperties } from './sorted-properties.js';
 import {
   withInstrumentation,
   withProcessingHooks,
@@ -188,8 +189,8 @@ export class Route implements BreakerOwner {
   }
 }
 
-const withFunctionsAsText = (_key: string, value: unknown): unknown =>
-  typeof value === 'function' ? String(value) : value;
+const asComparable = (name: string, value: unknown): unknown =>
+  typeof value === 'function' ? String(value) : withSortedProperties(name, value);
 
 function sharedOptionsOf(pattern: string, handlers: readonly Handler[]): AmqpConsumerOptions {
   const refuse = (problem: string): never => {
@@ -199,7 +200,7 @@ function sharedOptionsOf(pattern: string, handlers: readonly Handler[]): AmqpCon
   for (const name of SHARED_OPTIONS) {
     const values = handlers.map(({ consumer }) => consumer[name]).filter((value) => value !== undefined);
     const spellings = new Set(
-      values.map((value) => (typeof value === 'object' ? JSON.stringify(value, withFunctionsAsText) : String(value))),
+      values.map((value) => (typeof value === 'object' ? JSON.stringify(value, asComparable) : String(value))),
     );
     if (spellings.size > 1) refuse(`they disagree on ${name}, which is set for the pattern as a whole`);
     shared[name] = values[0];
