@@ -1,4 +1,4 @@
-import { types } from 'node:util';
+import { isDeepStrictEqual, types } from 'node:util';
 import type { ReadPacket, WritePacket } from '@nestjs/microservices';
 import type { SendOptions } from '../client/index.js';
 import { isObject } from '../client/internal.js';
@@ -32,6 +32,28 @@ const isRequestPacket = (value: unknown): value is Packet => isObject(value) && 
 const isReplyPacket = (value: unknown): value is Packet =>
   isObject(value) && ('response' in value || 'err' in value || 'isDisposed' in value);
 
+const MAP_SECTIONS = ['applicationProperties', 'messageAnnotations', 'deliveryAnnotations', 'footer'] as const;
+
+/** A payload can have a field such as `pattern` or `response` of its own, and is no packet for still having it. */
+function isWholePacket(serialized: unknown, payload: unknown, isRequest: boolean): boolean {
+  const looksLikeOne = isRequest ? isRequestPacket : isReplyPacket;
+  if (!looksLikeOne(serialized)) return false;
+  if (!looksLikeOne(payload)) return true;
+  const fields: (keyof Packet)[] = isRequest ? ['pattern', 'data'] : ['response', 'err', 'isDisposed'];
+  return fields.some((name) => !isDeepStrictEqual(serialized[name], payload[name]));
+}
+
+/** The caller's options go over the serializer's, entry by entry, as both go over the message defaults. */
+function mergeOptions(serializers: AmqpRecordOptions, callers: AmqpRecordOptions = {}): AmqpRecordOptions {
+  const merged: Record<string, unknown> = { ...serializers };
+  for (const [name, value] of Object.entries(callers)) if (value !== undefined) merged[name] = value;
+  for (const name of MAP_SECTIONS) {
+    if (isObject(serializers[name]) && isObject(callers[name]))
+      merged[name] = mergeEntries(serializers[name], callers[name]);
+  }
+  return merged;
+}
+
 /** Makes the message for a packet. `field` is the part of it that is the payload when there is no envelope. */
 export function toOutgoing(
   runtime: AmqpRuntime,
@@ -45,6 +67,7 @@ export function toOutgoing(
   let options: AmqpRecordOptions | undefined;
   if (typeof payload === 'object' && payload instanceof AmqpRecord)
     ({ data: payload, options } = payload as AmqpRecord);
+  const given = payload;
   if (serializer || hasEnvelope) {
     const whole = { ...packet, [field]: payload };
     payload = serializer ? serializer.serialize(whole as never) : whole;
@@ -53,12 +76,12 @@ export function toOutgoing(
       throw new EncodeError('The serializer returned a promise. It has to give the payload at once');
     }
     if (payload instanceof AmqpRecord) {
-      options = { ...payload.options, ...options };
+      options = mergeOptions(payload.options, options);
       payload = payload.data;
     }
   }
   const message = options ? fromRecord(payload, options, allowsBigInts) : encodePayload(payload, allowsBigInts);
-  const isPacket = serializer && !hasEnvelope && (field === 'data' ? isRequestPacket(payload) : isReplyPacket(payload));
+  const isPacket = serializer && !hasEnvelope && isWholePacket(payload, given, field === 'data');
   if (isPacket && !options?.contentType) message.contentType = PACKET_TYPE;
   return {
     message,

@@ -22,6 +22,7 @@ import { destinationOf, type Place } from '../address-book.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import { needsPacket, REPLY_INDEX, ReplyFlag, toReplyPacket, type Outgoing, type Packet } from '../packets.js';
 import { expireAfter } from '../request-expiry.js';
+import { dueTimeOf } from '../transactions/sendable.js';
 import { observed } from './observed-send.js';
 
 /** A JMS responder answers with the id as JMS shows it. Artemis and Qpid JMS add the AMQP type to that. */
@@ -158,6 +159,7 @@ export class Requester {
     timeLeft?: number,
   ): () => void {
     const { message, options } = outgoing;
+    const dueTime = dueTimeOf(options);
     message.messageId ??= ownId;
     if (place.hasEnvelope) message.correlationId = ownId;
     // One from the message defaults would be the same for all requests.
@@ -184,7 +186,7 @@ export class Requester {
       );
     }
     this.remember(request);
-    const wait = options?.delay ?? (options?.deliverAt ? Math.max(0, options.deliverAt.getTime() - Date.now()) : 0);
+    const wait = dueTime ? options!.delay || Math.max(0, dueTime.getTime() - Date.now()) : 0;
     const firstReplyWithin = (timeLeft ?? request.timeout) + wait;
     if (this.runtime.options.expireRequests) expireAfter(message, firstReplyWithin);
     this.connection.watchDeadline(request, firstReplyWithin);
@@ -252,17 +254,23 @@ export class Requester {
       if (state === 'open') {
         if (!request.wasDispatched) this.dispatch(request);
       } else if (state !== 'recovering') {
-        this.end(request, {
-          err: cause ?? new ClosedError(`The client was closed before ${quoted(request.pattern)} was answered`),
-        });
+        const err = cause ?? new ClosedError(`The client was closed before ${quoted(request.pattern)} was answered`);
+        if (state === 'failed') this.failAfterReplies(request, err);
+        else this.end(request, { err });
       } else if (request.unconfirmed) {
         request.wasDispatched = false;
         request.callOffSend();
       } else if (request.wasDispatched && this.receiver.address !== this.runtime.options.replyQueue) {
         const problem = `The reply queue was lost before ${quoted(request.pattern)} was answered; the request may still be handled`;
-        this.end(request, { err: new ConnectionError(`${problem}: ${cause?.message}`, { cause }) });
+        this.failAfterReplies(request, new ConnectionError(`${problem}: ${cause?.message}`, { cause }));
       }
     }
+  }
+
+  /** Replies that have come and are still being read go first, and the last may be among them. */
+  private failAfterReplies(request: Request, error: Error): void {
+    if (request.reading) request.reading = request.reading.then(() => this.fail(request, error));
+    else this.fail(request, error);
   }
 
   /** A reply for nobody is normal: its caller has timed out or unsubscribed. */

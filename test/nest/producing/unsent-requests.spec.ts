@@ -1,6 +1,6 @@
 import { expect, test } from '@jest/globals';
 import { forkJoin, lastValueFrom } from 'rxjs';
-import { AmqpRecord, MessageTooLargeError } from '../../../lib/index.js';
+import { AmqpRecord, ConfigurationError, MessageTooLargeError } from '../../../lib/index.js';
 import { done, onRequest, startApp, startClient } from '../../support/app.js';
 import { startBroker, startProxy } from '../../support/broker.js';
 import { failureOf } from '../../support/events.js';
@@ -36,4 +36,11 @@ test('a delayed request that the broker has not confirmed is answered after a cu
   const reply = lastValueFrom(client.send('echo', new AmqpRecord(2, { delay: 1 })));
   proxy.cut();
   expect(await reply).toBe(2);
+});
+
+test('a request with an invalid time fails at once, also before there is a reply queue', async () => {
+  const { client } = await setUp();
+  let failure: unknown;
+  client.send('echo', new AmqpRecord(1, { deliverAt: new Date(NaN) })).subscribe({ error: (e) => (failure = e) });
+  expect(failure).toBeInstanceOf(ConfigurationError);
 });
