@@ -1,4 +1,4 @@
-import { ConfigurationError, type NodeAddress } from '../client/index.js';
+import { ConfigurationError, type NodeAddress, type QueueAddress } from '../client/index.js';
 import {
   addressKey,
   hasWildcards,
@@ -73,10 +73,10 @@ export class AddressBook {
     }
     this.fallback = defaultAddress === undefined ? undefined : toPlace(defaultAddress, 'options.defaultAddress');
     const places = [...this.mapped.values(), ...(this.fallback ? [this.fallback] : [])];
-    // Patterns that share a queue share its links, so whichever comes first has to declare the bindings of all.
+    // Patterns that share a queue share its links, so whichever comes first has to declare it as all of them ask.
     for (const [key, sharing] of groupBy(places, ({ key }) => key))
       this.shared.set(key, mergeAll(sharing.map(({ address }) => address)));
-    for (const place of places) place.address = this.withBindingsOfAll(place);
+    for (const place of places) place.address = this.withDeclarationOfAll(place);
   }
 
   /** Whether the options say where the pattern lives. */
@@ -92,15 +92,21 @@ export class AddressBook {
       this.fallback ??
       toPlace({ ...queueNamed(pattern), anySubject: true }, 'A pattern as a name');
     if (isQueue(place.address) && place.address.queue === pattern) {
-      place = { ...place, address: this.withBindingsOfAll(place), anySubject: true };
+      place = { ...place, address: this.withDeclarationOfAll(place), anySubject: true };
     }
     if (this.remembered.size >= MAX_REMEMBERED) this.remembered.clear();
     this.remembered.set(pattern, place);
     return place;
   }
 
-  private withBindingsOfAll({ key, address }: Place): NodeAddress {
-    const shared = this.shared.get(key);
-    return shared && isQueue(shared) && shared.bindings ? { ...address, bindings: shared.bindings } : address;
+  private withDeclarationOfAll({ key, address }: Place): NodeAddress {
+    const shared: Partial<QueueAddress> = this.shared.get(key) ?? {};
+    const declared: NodeAddress & Partial<QueueAddress> = { ...address };
+    if (shared.bindings) declared.bindings = shared.bindings;
+    if (shared.arguments) declared.arguments ??= shared.arguments;
+    if (shared.type) declared.type ??= shared.type;
+    // An offset implies a stream, but where to start in it is each pattern's own matter.
+    else if (shared.offset !== undefined && declared.offset === undefined) declared.type ??= 'stream';
+    return declared;
   }
 }

@@ -53,3 +53,13 @@ test('20,000 patterns with a binding each share a queue with all of them', () =>
   const book = new AddressBook({ url: 'amqp://localhost', addresses });
   expect(mergeAll(bindings.map(({ key }) => book.placeOf(key).address))).toEqual({ queue: 'q', bindings });
 });
+
+test.each([
+  [{ queue: 'q' }, { type: 'classic', arguments: { 'x-max-priority': 9 } }, undefined],
+  [{ topic: 't', subscription: 's' }, { arguments: { 'x-single-active-consumer': true } }, undefined],
+  [{ queue: 'q' }, { offset: 'first' }, { type: 'stream' }],
+])('a pattern at %j declares it as another with %j would', (node, asked, declared) => {
+  const book = new AddressBook({ url: 'amqp://localhost', addresses: { plain: node, other: { ...node, ...asked } } });
+  expect(book.placeOf('plain').address).toEqual({ ...node, ...(declared ?? asked) });
+  expect(book.placeOf('other').address).toEqual({ ...node, ...asked });
+});
