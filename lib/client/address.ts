@@ -10,6 +10,7 @@ import {
   oneOf,
   rule,
   text,
+  withDefaults,
   type Rule,
 } from './options/option-rules.js';
 
@@ -66,11 +67,13 @@ export type NodeAddress = QueueAddress | TopicAddress | RawAddress;
 export type Address = string | NodeAddress;
 
 const DECLARATION = { type: oneOf('quorum', 'classic', 'stream'), arguments: object };
-const bindings = rule(
-  'an array of { exchange, key, type }',
-  (value) =>
-    Array.isArray(value) && value.every((binding) => isObject(binding) && typeof binding.exchange === 'string'),
-);
+const anyText = rule('a string', (value) => typeof value === 'string');
+const BINDING = { exchange: anyText, key: anyText, type: text };
+const bindings: Rule = (value, path) => {
+  if (!Array.isArray(value) || !value.every((binding) => isObject(binding) && binding.exchange !== undefined))
+    return 'an array of { exchange, key, type }';
+  return void value.forEach((binding, index) => checkOptions(binding, BINDING, `${path}[${index}]`));
+};
 const offset = either(
   oneOf('first', 'last', 'next'),
   rule('a position or a Date', (value) => Number.isSafeInteger(value) || typeof value === 'bigint' || isObject(value)),
@@ -81,7 +84,7 @@ const RULES: Record<string, Record<string, Rule>> = {
   address: { address: text, selector: text },
 };
 
-/** Checks an address and gives it as an object. `extraKeys` are those that the caller reads itself. */
+/** Checks an address and gives it as a new object. `extraKeys` are those that the caller reads itself. */
 export function toNodeAddress(address: unknown, path = 'The address', extraKeys: string[] = []): NodeAddress {
   const node = typeof address === 'string' ? { address } : address;
   const kinds = isObject(node) ? Object.keys(RULES).filter((kind) => node[kind] !== undefined) : [];
@@ -89,7 +92,8 @@ export function toNodeAddress(address: unknown, path = 'The address', extraKeys:
     throw new ConfigurationError(`${path} must be a string, or an object with exactly one of queue, topic and address`);
   }
   checkOptions(node, { ...RULES[kinds[0]], ...Object.fromEntries(extraKeys.map((key) => [key, anything])) }, path);
-  return node as NodeAddress;
+  // Where addresses are merged, an option that is undefined would replace the other's.
+  return withDefaults(node as NodeAddress, {});
 }
 
 export const isQueue = (address: NodeAddress): address is QueueAddress => (address as QueueAddress).queue !== undefined;

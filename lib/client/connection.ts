@@ -55,9 +55,6 @@ const RECEIVER_RULES: Rules<ReceiverOptions> = {
   oversized: oneOf('detach', 'discard'),
 };
 
-/** A link reads its address and options at every attach, by when the caller may have used the objects for another. */
-const ownAddress = (address: unknown): NodeAddress => ({ ...toNodeAddress(address) });
-
 /**
  * Connects to a broker. An unreachable one is tried for as long as `errorPolicy.startupTimeout` says. Rejects with
  * ConfigurationError, AuthenticationError, ProtocolError, ConnectionError or the reason of `signal`, and then leaves
@@ -138,7 +135,8 @@ export class Connection {
    */
   async openSender(address: Address | null, options: SenderOptions = {}): Promise<Sender> {
     checkOptions(options, SENDER_RULES, 'The sender options');
-    return this.createSender(address === null ? undefined : ownAddress(address), { ...options }).opened(options);
+    // A link reads its address and options at every attach, by when the caller may have used the objects for another.
+    return this.createSender(address === null ? undefined : toNodeAddress(address), { ...options }).opened(options);
   }
 
   /**
@@ -148,7 +146,7 @@ export class Connection {
   async openReceiver(address: Address | { dynamic: true }, options: ReceiverOptions = {}): Promise<Receiver> {
     checkOptions(options, RECEIVER_RULES, 'The receiver options');
     const isDynamic = (address as { dynamic?: boolean } | undefined)?.dynamic === true;
-    return this.createReceiver(isDynamic ? undefined : ownAddress(address), { ...options }).opened(options);
+    return this.createReceiver(isDynamic ? undefined : toNodeAddress(address), { ...options }).opened(options);
   }
 
   /**
