@@ -19,6 +19,8 @@ import { credentialsFor, mechanismsFor } from './login.js';
 const ACCEPT_DELAY = 20;
 /** RabbitMQ refuses a virtual host by waiting three seconds and hanging up. A quicker hang-up is a network fault. */
 const SILENT_REFUSAL_AFTER = 2500;
+/** Marks an open that is sent only so that a close, with the reason for a refusal, may follow. */
+const REFUSAL_MARK = 'amqp:connection-establishment-failed';
 
 function silentRefusal(url: BrokerUrl, cause: AmqpError): AmqpError {
   const vhost = quoted(url.parts.virtualHost?.replace(/^vhost:/, '') ?? '/');
@@ -67,7 +69,7 @@ export class PhysicalConnection<Dialect = unknown> {
   ) {
     this.#driver = driver;
     setMaxListeners(0, this.lifetime.signal);
-    engine.connection.handler = { onOpen: this.opening.resolve, onClose: (ending) => this.onClose(ending) };
+    engine.connection.handler = { onOpen: () => this.onOpen(), onClose: (ending) => this.onClose(ending) };
   }
 
   /** Connects, logs in, opens and lets the dialect prepare, all within `connectTimeout`. */
@@ -174,6 +176,10 @@ export class PhysicalConnection<Dialect = unknown> {
     // The engine does not know whom it talks to.
     if (!error.message.includes(this.url.toString())) error.message = `${this.url.toString()}: ${error.message}`;
     return (this.error = error);
+  }
+
+  private onOpen(): void {
+    if (this.engine.connection.remote!.properties?.[REFUSAL_MARK] !== true) this.opening.resolve();
   }
 
   private onClose(ending: Ending): void {

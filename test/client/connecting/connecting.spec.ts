@@ -17,6 +17,7 @@ import { open, scripted, startBroker, startPeer } from '../../support/broker.js'
 import { makeCertificates } from '../../support/certificates.js';
 import { later } from '../../support/cleanup.js';
 import { failureOf, Log } from '../../support/events.js';
+import { OPENS } from '../../support/stand-in.js';
 
 const certificates = await makeCertificates();
 const everything = (value: unknown) => inspect(value, { depth: 12 });
@@ -85,6 +86,20 @@ test('a refused login is final at once, and no object shows the password', async
   const byUrl = await open(broker.url.replace('//', '//a%40b:swordfish2%2F@'));
   const byOption = await open(broker.url, { credentials: { username: 'a@b', password: 'swordfish2/' } });
   expect(everything([error, byUrl, byOption]).match(/.*(swordfish|73 77 6f 72).*/g)).toBeNull();
+});
+
+test.each([
+  ['marked as a refusal', { properties: { 'amqp:connection-establishment-failed': true } }],
+  ['of Qpid without any room', { ...OPENS.qpid, maxFrameSize: 0, channelMax: 0 }],
+])('an open %s is no connection, also if its close comes later', async (_, theirOpen) => {
+  const peer = await startPeer();
+  const [lines, states] = [new Log<string>(), new Log()];
+  const failure = failureOf(connect({ url: peer.url, trace: lines.add, onStateChange: states.add }));
+  const script = await peer.accept();
+  await script.handshake(theirOpen);
+  await lines.find((line) => /<-.* open /.test(line));
+  script.send({ kind: 'close', error: { condition: 'amqp:not-found' } });
+  expect([(await failure).condition, states.items]).toEqual(['amqp:not-found', ['failed']]);
 });
 
 test('with credentials it never falls back to ANONYMOUS', async () => {
