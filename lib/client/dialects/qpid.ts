@@ -36,7 +36,18 @@ export class QpidDialect extends Dialect {
   constructor(context: DialectContext) {
     super(context);
     // It offers delays on each link rather than on the connection, and rejects a message whose queue would not hold it.
-    Object.assign(this.features, { scheduling: true, browsing: true, overrunsWindow: true });
+    Object.assign(this.features, {
+      scheduling: true,
+      browsing: true,
+      overrunsWindow: true,
+      keepsUnsettledOnDetach: true,
+    });
+  }
+
+  /** It refuses a connection, as for an unknown virtual host, with an open that has no room in it and then a close. */
+  override async start(): Promise<void> {
+    const { remote, physical } = this.context;
+    if (remote.maxFrameSize === 0 && remote.channelMax === 0) throw await physical.ended;
   }
 
   /** The name of a subscription's queue has slashes, so no target can name it. A binding of its own leads there. */

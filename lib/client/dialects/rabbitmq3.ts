@@ -40,6 +40,7 @@ export class RabbitMq3Dialect extends Dialect {
       // The plugin ends the session for a frame without a payload, as the last of a streamed body would be.
       keepsOneDataSection: true,
       mishandlesAbort: true,
+      keepsUnsettledWithSession: true,
       // The plugin sets the queue's credit from a count that leaves out what is on its way.
       creditTolerance: 65_536,
     });

@@ -11,12 +11,13 @@ import { onMicrotask, startTimer } from '../../timing/clock.js';
 import { bounded, deferred, finishesWithin, type WaitOptions } from '../../timing/waiting.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { ClosedError, linkEndedError, waitingFor } from '../errors.js';
-import type { BrokerTraits } from './link-plan.js';
+import type { BrokerTraits, DialectFeatures } from './link-plan.js';
 import { SessionPool, type SessionNeeds } from './session-pool.js';
 
 const REFUSAL_GRACE = 500;
 /** The most bytes that a handle takes in a frame. */
 const HANDLE_SIZE = 5;
+const NOT_RESUMED: ErrorCondition = { condition: 'amqp:link:detach-forced', description: 'The link is not resumed' };
 
 /** An error that cannot be written must not keep the link open, so what is at fault in it is left out. */
 function sendableCondition(
@@ -112,7 +113,10 @@ export class Attachment<Link extends EngineLink> {
   async close(options: WaitOptions, closed: boolean, condition?: ErrorCondition): Promise<void> {
     if (this.hasEnded) return;
     const end = closed && !this.isDurable ? 'close' : 'detach';
-    this.link[end](condition && sendableCondition(condition, this.physical.engine.connection.remote?.maxFrameSize));
+    this.sendDetach(
+      end,
+      condition && sendableCondition(condition, this.physical.engine.connection.remote?.maxFrameSize),
+    );
     if (end === 'close' || this.isDetachAnswered) await finishesWithin(this.answered.promise, options);
     this.abandon(new ClosedError(`The link ${this.request.label} was closed`));
   }
@@ -121,10 +125,19 @@ export class Attachment<Link extends EngineLink> {
   abandon(error: AmqpError): void {
     if (this.hasEnded) return;
     this.hasEnded = true;
-    if (this.isDurable) this.link.detach();
-    else this.link.close();
+    this.sendDetach(this.isDurable ? 'detach' : 'close');
     this.link.finish({ scope: 'link', by: 'local' });
     this.end(error);
+  }
+
+  /** A shared session outlasts the link, and no other consumer would get the messages that it keeps. */
+  private sendDetach(end: 'close' | 'detach', condition?: ErrorCondition): void {
+    const needsError = end === 'detach' && this.link.role === 'receiver' && this.features?.keepsUnsettledOnDetach;
+    this.link[end](condition ?? (needsError ? NOT_RESUMED : undefined));
+  }
+
+  private get features(): DialectFeatures | undefined {
+    return (this.physical.dialect as BrokerTraits | undefined)?.features;
   }
 
   /** A closing detach would delete a durable subscription (AMQP 1.0, 2.6.6). */
@@ -133,8 +146,7 @@ export class Attachment<Link extends EngineLink> {
   }
 
   private get isDetachAnswered(): boolean {
-    const features = (this.physical.dialect as BrokerTraits | undefined)?.features;
-    return this.link.role === 'receiver' || !features?.ignoresSenderDetach;
+    return this.link.role === 'receiver' || !this.features?.ignoresSenderDetach;
   }
 
   private onOpen(): void {

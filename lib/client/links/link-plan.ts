@@ -34,6 +34,10 @@ export interface DialectFeatures {
   mishandlesAbort?: boolean;
   /** @internal Whether it leaves a sender's detach unanswered, unless that closes the link. */
   ignoresSenderDetach?: boolean;
+  /** @internal Whether a receiver's detach that neither closes nor has an error leaves its messages with the session. */
+  keepsUnsettledOnDetach?: boolean;
+  /** @internal Whether a receiver's messages come back only when its session ends, however the link has ended. */
+  keepsUnsettledWithSession?: boolean;
   /** Whether it ignores, or hangs on, a settlement that comes before the last frame. Default: false. */
   settlesOnlyWhole?: boolean;
   /** Whether it sends all frames of a message that it has begun, whatever the session window. Default: false. */

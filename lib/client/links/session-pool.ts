@@ -43,15 +43,18 @@ export class SessionPool {
     return this.connection.freeChannels > this.users.size / 2;
   }
 
-  acquire(role: Role, { isolated = false, incomingWindow }: SessionNeeds): SessionEndpoint {
+  acquire(role: Role, needs: SessionNeeds): SessionEndpoint {
+    const features = (this.physical.dialect as BrokerTraits | undefined)?.features;
+    const mustEndWithLink = role === 'receiver' && features?.keepsUnsettledWithSession === true;
+    const isolated = needs.isolated === true || (mustEndWithLink && this.hasChannelsToSpare);
     const hasChannel = this.connection.freeChannels > 0;
     const wantsOwn = isolated ? hasChannel : this.shared.size < MAX_SHARED_SESSIONS && this.hasChannelsToSpare;
     // Without transactions roles may mix, or the one that came second would crowd onto a single session.
-    const hasTransactions = (this.physical.dialect as BrokerTraits | undefined)?.features.transactions ?? true;
+    const hasTransactions = features?.transactions ?? true;
     const peers = hasTransactions ? role : undefined;
     // With them they mix only on a broker with so few channels that there is no other way.
     const existing = wantsOwn ? undefined : (this.emptiest(peers) ?? (hasChannel ? undefined : this.emptiest()));
-    const session = existing ?? this.begin(role, isolated, incomingWindow);
+    const session = existing ?? this.begin(role, isolated, needs.incomingWindow);
     this.users.set(session, this.users.get(session)! + 1);
     return session;
   }

@@ -1,9 +1,9 @@
 // What Qpid Broker-J 9.1.0 was seen to do.
 import { expect, test } from '@jest/globals';
 import { buffer } from 'node:stream/consumers';
-import { Uuid } from '../../../lib/client/index.js';
+import { Uuid, type Receiver } from '../../../lib/client/index.js';
 import { startClient } from '../../support/app.js';
-import { json, open, scripted } from '../../support/broker.js';
+import { json, open, scripted, startProxy } from '../../support/broker.js';
 import { Log } from '../../support/events.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
 
@@ -57,4 +57,20 @@ test('every sender lists the outcome rejected, without which an unroutable messa
   for (const address of [null, { queue: 'q' }]) await connection.openSender(address);
   const outcomes = expect.arrayContaining(['amqp:rejected:list']);
   expect(broker.attaches.items).toMatchObject([{ source: { outcomes } }, { source: { outcomes } }]);
+});
+
+test.each([
+  ['closed', (receiver: Receiver) => receiver.close()],
+  ['detached', (receiver: Receiver) => receiver.detach()],
+  ['attached anew', (receiver: Receiver) => receiver.reattach()],
+])('a subscription that is %s gives an error, without which its session would keep its messages', async (_, end) => {
+  const proxy = await startProxy((await startStandIn(OPENS.qpid, { refuses })).url);
+  const receiver = await (await open(proxy.url)).openReceiver({ topic: 't', subscription: 's' });
+  const detaches = new Log();
+  proxy.intercept((frame, from) => {
+    if (from === 'client' && frame.body?.kind === 'detach') detaches.add(frame.body);
+    return frame;
+  });
+  await end(receiver);
+  expect(await detaches.count(1)).toMatchObject([{ closed: false, error: { condition: 'amqp:link:detach-forced' } }]);
 });

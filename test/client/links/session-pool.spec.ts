@@ -55,3 +55,15 @@ test('the session of a cancelled open ends only after its begin is answered', as
   script.send({ kind: 'begin', remoteChannel: channel, ...windows }, channel);
   await script.expect('end');
 });
+
+test('on RabbitMQ 3, which gives messages back only with their session, no receiver shares one', async () => {
+  const proxy = await startProxy((await startBroker()).url);
+  const channels = new Set<number>();
+  proxy.intercept((frame, from) => {
+    if (from === 'client' && frame.body?.kind === 'attach') channels.add(frame.channel);
+    return frame;
+  });
+  const connection = await open(proxy.url, { dialect: 'rabbitmq3' });
+  await Promise.all(range(50).map(() => connection.openReceiver('q')));
+  expect(channels.size).toBe(50);
+});
