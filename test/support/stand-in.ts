@@ -25,6 +25,8 @@ export const OPENS = {
 export interface Habits {
   /** Returns an error to refuse a link with. */
   refuses?(attach: any): { condition: string; description?: string } | undefined | false;
+  /** Whether a refusal ends the link's session, as on RabbitMQ. */
+  refusesWithSession?: boolean;
   /** Answers a request to a node, if at all, or ends its session with the `error`. */
   answers?(request: Message): Message | { error: object } | void;
   /** Sees each other message. It may deliver one, and may return an outcome other than accepted. */
@@ -41,7 +43,7 @@ export async function startStandIn(open: object, habits: Habits = {}) {
   const admit = (link, terminus) => {
     record.attaches.add(link.remote);
     const refusal = habits.refuses?.(link.remote);
-    if (refusal) return void link.close(refusal);
+    if (refusal) return void (habits.refusesWithSession ? link.session.end(refusal) : link.close(refusal));
     link.handler.onClose = () => record.detaches.add(link.remote);
     const { source, target, sndSettleMode } = link.remote;
     link.attach({ source, target, sndSettleMode, ...terminus });

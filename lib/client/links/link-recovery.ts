@@ -74,6 +74,11 @@ export class LinkRecovery {
     return this.schedule.hasSucceeded;
   }
 
+  /** Whether its first attach went down with a shared session, so that it is not known if the broker refuses it. */
+  get isSuspect(): boolean {
+    return this.sharedSessionRetries > 0 && !this.wasAttached;
+  }
+
   onAttached(): void {
     this.schedule.succeeded();
   }

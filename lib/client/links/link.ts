@@ -11,6 +11,7 @@ import { asAmqpError, ClosedError, waitingFor } from '../errors.js';
 import { Attachment, type AttachRequest, type EngineLink } from './attachment.js';
 import type { BrokerTraits, LinkPlan } from './link-plan.js';
 import { LinkRecovery, RoutineDetach } from './link-recovery.js';
+import { SessionPool } from './session-pool.js';
 
 /** The time between two runs of a dialect's `verify`. */
 const VERIFY_INTERVAL = 5000;
@@ -195,16 +196,24 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
     let redirected: PhysicalConnection | undefined;
     let stopVerifying: (() => void) | undefined;
     let unusedPlan: LinkPlan | undefined;
+    let endTurn: (() => void) | undefined;
     this.attachment = undefined;
     try {
       if (redirect?.url) redirected = await this.keeper.openPhysical(redirect.url, signal);
       const physical = (this.physical = redirected ?? (await this.keeper.whenUp({ signal })));
       const plan = (unusedPlan = await this.plan(physical));
+      // Suspects that attached side by side would fail for each other's fault again.
+      const sessions = SessionPool.of(physical);
+      if (this.recovery.isSuspect && !sessions.canIsolateSuspect) endTurn = await sessions.takeTurn();
       signal.throwIfAborted();
       if (physical.error) return physical.error;
-      const attachment = (this.attachment = new Attachment(physical, this.requestFor(plan, redirect?.address)));
+      const attachment = (this.attachment = new Attachment(
+        physical,
+        this.requestFor(plan, sessions, redirect?.address),
+      ));
       await attachment.opened();
       unusedPlan = undefined;
+      endTurn?.();
       const verify = async (): Promise<void> => {
         try {
           await plan.verify!();
@@ -217,13 +226,18 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
     } catch (error) {
       return this.physical?.error && !redirect?.url ? this.physical.error : asAmqpError(error, reasonOf);
     } finally {
+      endTurn?.();
       stopVerifying?.();
       unusedPlan?.discard?.();
       void redirected?.close({ timeout: this.keeper.settings.shutdownTimeout });
     }
   }
 
-  private requestFor(plan: PlannedLink<Engine>, address: string | undefined): AttachRequest<Engine> {
+  private requestFor(
+    plan: PlannedLink<Engine>,
+    sessions: SessionPool,
+    address: string | undefined,
+  ): AttachRequest<Engine> {
     const { name = plan.name, properties, desiredCapabilities, offeredCapabilities } = this.linkOptions;
     const fields = {
       ...plan.fields,
@@ -240,7 +254,7 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       label: this.label,
       name,
       fields,
-      isolated: plan.isolated === true || this.recovery.needsOwnSession,
+      isolated: plan.isolated === true || (this.recovery.needsOwnSession && sessions.canIsolateSuspect),
       onOpen: (link) => {
         const problem = plan.check?.(link.remote!);
         if (problem) return this.restart(problem);

@@ -1,6 +1,7 @@
 import type { ConnectionEndpoint } from '../../engine/connection-endpoint.js';
 import type { SessionEndpoint } from '../../engine/session-endpoint.js';
 import type { Role } from '../../frames/performatives.js';
+import { deferred } from '../../timing/waiting.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import type { BrokerTraits } from './link-plan.js';
 
@@ -28,6 +29,7 @@ export class SessionPool {
   /** The sessions that take more links, and the role of those. */
   private readonly shared = new Map<SessionEndpoint, Role>();
   private readonly connection: ConnectionEndpoint;
+  private lastTurn: Promise<void> = Promise.resolve();
 
   private constructor(private readonly physical: PhysicalConnection) {
     this.connection = physical.engine.connection;
@@ -41,6 +43,20 @@ export class SessionPool {
   /** Whether so many channels are free that one can go to what merely saves time. */
   get hasChannelsToSpare(): boolean {
     return this.connection.freeChannels > this.users.size / 2;
+  }
+
+  /** Suspects get half of the channels at most. Each fault makes more of them, until no session would be left to share. */
+  get canIsolateSuspect(): boolean {
+    const { freeChannels } = this.connection;
+    return freeChannels > 0 && this.users.size - this.shared.size < freeChannels + this.shared.size;
+  }
+
+  /** Lines up the links that may end a session and have to share one. Gives the function that ends the turn. */
+  async takeTurn(): Promise<() => void> {
+    const [previous, turn] = [this.lastTurn, deferred()];
+    this.lastTurn = turn.promise;
+    await previous;
+    return turn.resolve;
   }
 
   acquire(role: Role, needs: SessionNeeds): SessionEndpoint {

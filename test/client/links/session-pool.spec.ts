@@ -1,6 +1,7 @@
 import { expect, test } from '@jest/globals';
 import { open, scripted, startBroker, startProxy } from '../../support/broker.js';
 import { failureOf, range, turn } from '../../support/events.js';
+import { startStandIn } from '../../support/stand-in.js';
 
 /** Opens links in this order, and gives the roles that each session has then. */
 async function rolesOfSessions(links: string[], channelMax?: number) {
@@ -66,4 +67,13 @@ test('on RabbitMQ 3, which gives messages back only with their session, no recei
   const connection = await open(proxy.url, { dialect: 'rabbitmq3' });
   await Promise.all(range(50).map(() => connection.openReceiver('q')));
   expect(channels.size).toBe(50);
+});
+
+test('with few channels, a link is not refused for the faults of those that open beside it', async () => {
+  const refuses = ({ target }) => target.address === 'missing' && { condition: 'amqp:not-found' };
+  const broker = await startStandIn({ channelMax: 7 }, { refuses, refusesWithSession: true });
+  const connection = await open(broker.url, { errorPolicy: { delay: 1 } });
+  const addresses = range(100).map((n) => (n % 7 === 0 ? 'missing' : 'q'));
+  const results = await Promise.allSettled(addresses.map((address) => connection.openSender(address)));
+  expect(results.map(({ status }) => (status === 'fulfilled' ? 'q' : 'missing'))).toEqual(addresses);
 });
