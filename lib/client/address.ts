@@ -67,12 +67,12 @@ export type NodeAddress = QueueAddress | TopicAddress | RawAddress;
 export type Address = string | NodeAddress;
 
 const DECLARATION = { type: oneOf('quorum', 'classic', 'stream'), arguments: object };
-const anyText = rule('a string', (value) => typeof value === 'string');
-const BINDING = { exchange: anyText, key: anyText, type: text };
 const bindings: Rule = (value, path) => {
-  if (!Array.isArray(value) || !value.every((binding) => isObject(binding) && binding.exchange !== undefined))
+  if (!Array.isArray(value) || !value.every((binding) => isObject(binding) && typeof binding.exchange === 'string'))
     return 'an array of { exchange, key, type }';
-  return void value.forEach((binding, index) => checkOptions(binding, BINDING, `${path}[${index}]`));
+  return void value.forEach((binding: Record<string, unknown>, index) =>
+    refuseLostRouting(binding, `${path}[${index}]`),
+  );
 };
 const offset = either(
   oneOf('first', 'last', 'next'),
@@ -83,6 +83,18 @@ const RULES: Record<string, Record<string, Rule>> = {
   topic: { topic: text, subscription: text, selector: text, exchange: text, ...DECLARATION },
   address: { address: text, selector: text },
 };
+
+/** Other libraries' names for what a binding matches. Ignored, they would bind it to other messages than were meant. */
+function refuseLostRouting(binding: Record<string, unknown>, path: string): void {
+  const needsKey = !binding.key && binding.type !== 'fanout' && binding.exchange !== 'amq.fanout';
+  const isLost = ([name, value]: [string, unknown]): boolean =>
+    /^(arg(ument)?s|headers)$/.test(name)
+      ? isObject(value) && Object.keys(value).length > 0
+      : needsKey && Boolean(value) && /key|pattern|topic/i.test(name);
+  const [name] = Object.entries(binding).find(isLost) ?? [];
+  if (name)
+    throw new ConfigurationError(`${path} has an unknown option ${quoted(name)}. A binding matches by its key alone`);
+}
 
 /** Checks an address and gives it as a new object. `extraKeys` are those that the caller reads itself. */
 export function toNodeAddress(address: unknown, path = 'The address', extraKeys: string[] = []): NodeAddress {

@@ -4,14 +4,17 @@ import { mergeAddresses, toNodeAddress } from '../../lib/client/address.js';
 test.each([
   [{ exchange: 'x', routingKey: 'a' }, 'bindings[0] has an unknown option "routingKey"'],
   [{ exchange: 'x', type: 'headers', arguments: { a: 1 } }, 'bindings[0] has an unknown option "arguments"'],
-  [{ exchange: 'x', key: ['a', 'b'] }, 'bindings[0].key must be a string'],
   [{ key: 'a' }, 'bindings must be an array of { exchange, key, type }'],
 ])('the binding %j is refused', (binding, problem) => {
   expect(() => toNodeAddress({ queue: 'q', bindings: [binding] })).toThrow(problem);
 });
 
-test('a binding may have an empty key', () => {
-  const address = { queue: 'q', bindings: [{ exchange: 'x', key: '', type: 'fanout' }] };
+test.each([
+  { exchange: 'x', key: '', type: 'fanout' },
+  { exchange: 'x', type: 'fanout', routingKey: 'a' },
+  { exchange: 'x', key: 'a', note: 'for billing', arguments: {} },
+])('the binding %j, which matches what was meant, is taken', (binding) => {
+  const address = { queue: 'q', bindings: [binding] };
   expect(toNodeAddress(address)).toEqual(address);
 });
 
