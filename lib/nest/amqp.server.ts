@@ -336,10 +336,11 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     await eachConcurrently(links, ATTACHES_AT_ONCE, async (sharing) => {
       if (this.draining) return;
       const consumer = new Consumer(this.runtime, sharing, events);
+      const predecessor = this.byPattern.get(sharing[0].pattern)?.consumer;
       this.consumers.push(consumer);
       for (const route of sharing) this.byPattern.set(route.pattern, { route, consumer });
       if (sharing.some(({ pattern }) => this.pausedEarly.has(pattern))) consumer.pause();
-      await consumer.attach(connection);
+      await consumer.attach(connection, predecessor);
       await checkBrokerSupport(consumer);
     });
     refuseSharedQueues(this.consumers);

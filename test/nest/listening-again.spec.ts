@@ -1,8 +1,9 @@
 import { expect, test } from '@jest/globals';
 import { AmqpServer } from '../../lib/index.js';
 import { done, onEvent, startApp } from '../support/app.js';
-import { startBroker } from '../support/broker.js';
+import { json, startBroker } from '../support/broker.js';
 import { deferred, Log } from '../support/events.js';
+import { OPENS, startStandIn } from '../support/stand-in.js';
 
 /** An application whose handler is at work on a message until `finish` is called. */
 async function startBusy() {
@@ -78,3 +79,21 @@ test('a pause that was ended through another pattern of the queue does not retur
   await app.listen();
   expect(server.health().consumers.a.paused).toBe(false);
 });
+
+test.each(['first', 'next'] as const)(
+  'a server that starts anew goes on at the first unsettled message of a stream that it read from %s',
+  async (offset) => {
+    const answers = () => ({ subject: '200', body: { type: 'stream', arguments: {} } });
+    const broker = await startStandIn(OPENS.rabbitmq43, { answers });
+    const handler = onEvent('s', (position) => (position === 8 ? Promise.reject(new Error('Not yet')) : undefined));
+    const options = { addresses: { s: { queue: 's', offset } }, retry: { delay: 5000, factor: 1 } };
+    const { app, client, errors } = await startApp(broker.url, [handler], options);
+    const messages = [7, 8].map((n) => ({ ...json(n), messageAnnotations: { 'x-stream-offset': BigInt(n) } }));
+    await broker.deliver('/queues/s', ...messages);
+    await errors.find(({ action }) => action === 'retry');
+    await client.close();
+    await app.listen();
+    const { source } = broker.attaches.items.findLast(({ source }) => source?.address === '/queues/s');
+    expect(String(source.filter['rabbitmq:stream-offset-spec'].value)).toBe('8');
+  },
+);

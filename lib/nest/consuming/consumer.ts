@@ -114,9 +114,13 @@ export class Consumer implements HandlingLink, JobOwner {
     return this.watch.stalls.get(pattern);
   }
 
-  /** Attaches its link: at the start, and again when the application has closed the connection and opened another. */
-  async attach(connection: Connection): Promise<void> {
+  /**
+   * Attaches its link: at the start, and again when the application has closed the connection and opened another.
+   * `predecessor` had its address before the server started anew. A log is read on from where that one stopped.
+   */
+  async attach(connection: Connection, predecessor?: Consumer): Promise<void> {
     const previous = this.receiver as Receiver | undefined;
+    const latest = previous ?? predecessor?.receiver;
     this.isConnectionClosing = false;
     const receiver = connection.createReceiver(this.address, {
       prefetch: this.window,
@@ -125,7 +129,7 @@ export class Consumer implements HandlingLink, JobOwner {
       oversized: 'discard',
       onStateChange: (state) => receiver === this.receiver && this.onStateChange(state),
     });
-    if (previous) receiver.continueFrom(previous);
+    if (latest) receiver.continueFrom(latest);
     this.connection = connection;
     this.receiver = receiver;
     receiver.listen((delivery) => this.onDelivery(delivery));
