@@ -32,7 +32,7 @@ const isRequestPacket = (value: unknown): value is Packet => isObject(value) && 
 const isReplyPacket = (value: unknown): value is Packet =>
   isObject(value) && ('response' in value || 'err' in value || 'isDisposed' in value);
 
-const MAP_SECTIONS = ['applicationProperties', 'messageAnnotations', 'deliveryAnnotations', 'footer'] as const;
+export const MAP_SECTIONS = ['applicationProperties', 'messageAnnotations', 'deliveryAnnotations', 'footer'] as const;
 
 /** A payload can have a field such as `pattern` or `response` of its own, and is no packet for still having it. */
 function isWholePacket(serialized: unknown, payload: unknown, isRequest: boolean): boolean {

@@ -183,6 +183,7 @@ export class Requester {
         this.runtime,
         { pattern, destination: destinationOf(place.address), message },
         request,
+        'request',
       );
     }
     this.remember(request);
