@@ -14,6 +14,7 @@ import type { Message } from '../codec/message.js';
 import { quoted, tryReading } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
 import { inPresentContext } from '../timing/async-context.js';
+import { afterMicrotasks } from '../timing/clock.js';
 import { budget, deferred, finishesWithin, type WaitOptions } from '../timing/waiting.js';
 import { destinationOf, type Place } from './address-book.js';
 import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
@@ -273,14 +274,19 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   /** @internal */
   async closeWithin({ timeout = 0 }: WaitOptions): Promise<void> {
     const timeLeft = budget(timeout);
+    // The code that awaits a result gets its turn, however deep it is, and may emit.
+    const waitFor = async (work: Promise<unknown>): Promise<void> => {
+      await finishesWithin(work, timeLeft());
+      await new Promise<void>(afterMicrotasks);
+    };
     // Not those that begin later, of which there may be no end.
-    if (this.transactions.size > 0) await finishesWithin(Promise.all(this.transactions), timeLeft());
-    if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
-    if (this.requester) await finishesWithin(this.requester.whenIdle(), timeLeft());
-    if (!this.replyChecks.isEmpty) await finishesWithin(this.replyChecks.whenEmpty(), timeLeft());
-    if (this.observedLinks.size > 0) await finishesWithin(this.observedLinks.windDown(), timeLeft());
+    if (this.transactions.size > 0) await waitFor(Promise.all(this.transactions));
+    if (!this.gate.isEmpty) await waitFor(this.gate.whenEmpty());
+    if (this.requester) await waitFor(this.requester.whenIdle());
+    if (!this.replyChecks.isEmpty) await waitFor(this.replyChecks.whenEmpty());
+    if (this.observedLinks.size > 0) await waitFor(this.observedLinks.windDown());
     // The subscriber of a reply or of a delivery may have emitted.
-    if (!this.gate.isEmpty) await finishesWithin(this.gate.whenEmpty(), timeLeft());
+    if (!this.gate.isEmpty) await waitFor(this.gate.whenEmpty());
     this.replyChecks.close();
     this.gate.close();
     await this.runtime.close(timeLeft());
