@@ -200,3 +200,11 @@ test('a cut during the check for transactions does not fail the start', async ()
   await Promise.all([startApp(proxy.url, [onEvent('p', () => {}, AmqpTransactional())]), cut]);
   expect(await broker.deliver('p', 1)).toBe('accepted');
 });
+
+test('a long run of held emits may wait in concatMap behind a slow step', async () => {
+  const broker = await startBroker();
+  const client = startClient(broker.url);
+  const emits = from(range(3000)).pipe(concatMap((index) => (index === 0 ? turn() : client.emit('q', index))));
+  await client.transaction(() => done(emits), { mode: 'deferred' });
+  expect(payloads(broker, 'q').slice(-2)).toEqual([2998, 2999]);
+});
