@@ -225,6 +225,12 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
     this.watched.delete(delivery.incoming);
   }
 
+  /** @internal A connection that closes ends its links without `wrapUp`. Their end keeps an order that a release may not. */
+  override restart(error: AmqpError): void {
+    if (this.link && this.keeper.signal.aborted && !this.sourcePlan!.reordersReleased) this.releaseQueued();
+    super.restart(error);
+  }
+
   /** @internal */
   protected async plan({
     dialect,
@@ -277,14 +283,19 @@ export class Receiver extends Link<ReceiverLink> implements AsyncIterable<Delive
 
   /** @internal */
   protected wrapUp(): Promise<void> {
-    this.window.pause();
-    for (const delivery of this.buffer.takeUnsettled()) delivery.release().catch(ignore);
+    this.releaseQueued();
     return Promise.resolve();
   }
 
   /** @internal */
   protected onFinished(error: AmqpError): void {
     this.buffer.fail(error);
+  }
+
+  /** Left to the detach, messages that the application has never seen would count as failed deliveries on Qpid. */
+  private releaseQueued(): void {
+    this.window.pause();
+    for (const delivery of this.buffer.takeUnsettled()) delivery.release().catch(ignore);
   }
 
   private onDelivery(incoming: IncomingDelivery): void {

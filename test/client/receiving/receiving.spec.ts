@@ -36,6 +36,18 @@ test("credit starts at the peer's delivery count, and is topped up in halves as 
   expect(deliveries.map((delivery) => dataOf(delivery!.message))).toEqual([0, 1, 2]);
 });
 
+test.each(['receiver', 'connection'])('closing the %s releases what nobody has taken, and no more', async (what) => {
+  const { script, link, receiver, connection } = await scriptedReceiver({ prefetch: 3 });
+  await script.expect('flow', { linkCredit: 3 });
+  for (const n of range(3)) script.transfer(link, json(n));
+  await receiver.receive();
+  await receiver.drain();
+  const closing = (what === 'receiver' ? receiver : connection).close({ timeout: 0 });
+  for (const first of [1, 2]) await script.expect('disposition', { first, settled: true, state: { kind: 'released' } });
+  await script.expect('detach');
+  await closing;
+});
+
 test('the four outcomes, a state without settling, and a second settlement', async () => {
   const { script, link, receiver } = await scriptedReceiver();
   for (const n of range(4)) script.transfer(link, json(n), { deliveryTag: Buffer.from(`t${n}`), messageFormat: n });
