@@ -80,9 +80,9 @@ export class Connection {
   /** @internal */
   readonly defaults: MessageDefaults;
   /** Senders for those who send by address rather than keep one. */
-  private readonly senders = new SenderCache(2000, (address) => this.createSender(address));
+  private readonly senders = new SenderCache(2000, (address) => this.createCachedSender(address));
   /** Reply addresses come from peers, so few are kept. */
-  private readonly replySenders = new SenderCache(32, (address) => this.createSender(address));
+  private readonly replySenders = new SenderCache(32, (address) => this.createCachedSender(address));
   private readonly relays = new RelayPool(() =>
     this.createSender(undefined, { target: this.keeper.latest!.dialect.replyRelayTarget }),
   );
@@ -248,6 +248,13 @@ export class Connection {
     const sender = new Sender(this, address, options);
     this.openSenders.add(sender);
     sender.closed.then(() => this.openSenders.delete(sender), ignore);
+    return sender;
+  }
+
+  /** No caller's timeout ends its attach, which would otherwise outlast the messages that it was for. */
+  private createCachedSender(address: NodeAddress): Sender {
+    const sender = this.createSender(address);
+    sender.isSpare = () => sender.pending === 0;
     return sender;
   }
 

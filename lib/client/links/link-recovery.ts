@@ -11,6 +11,8 @@ import type { Attachment, EngineLink } from './attachment.js';
 
 /** How often a first attach is tried again because another link on its session may have been at fault. */
 const MAX_SHARED_SESSION_RETRIES = 3;
+/** After this many connections have ended without a link attaching in between, its attach may be what ends them. */
+const SUSPICIOUS_LOSSES = 3;
 const TRANSIENT_CONDITIONS = /^(amqp:link:detach-forced|com\.microsoft:(server-busy|timeout))$/;
 
 /** How Service Bus says that it detaches a link for having been idle, which it does every ten minutes. */
@@ -63,6 +65,7 @@ export class LinkRecovery {
   /** Whether the link may have ended a shared session, and so gets one of its own from now on. */
   needsOwnSession = false;
   private sharedSessionRetries = 0;
+  private lostConnections = 0;
   private lastIdleDetach = -Infinity;
   private readonly schedule: RetrySchedule;
 
@@ -79,7 +82,13 @@ export class LinkRecovery {
     return this.sharedSessionRetries > 0 && !this.wasAttached;
   }
 
+  /** Some brokers end the whole connection for an address that they cannot take. */
+  get mayEndConnections(): boolean {
+    return this.lostConnections >= SUSPICIOUS_LOSSES;
+  }
+
   onAttached(): void {
+    this.lostConnections = 0;
     this.schedule.succeeded();
   }
 
@@ -87,7 +96,11 @@ export class LinkRecovery {
     const followed = this.redirect;
     this.redirect = undefined;
     // The connection reports its own loss, and has its own backoff.
-    if (error === physical?.error && !followed?.url) return ATTACH;
+    if (error === physical?.error && !followed?.url) {
+      this.lostConnections++;
+      return ATTACH;
+    }
+    this.lostConnections = 0;
     if (error instanceof RoutineDetach || this.isIdleDetach(error)) return ATTACH;
     if (error instanceof LinkRedirectError && (followed?.count ?? 0) < MAX_REDIRECTS) {
       return this.follow(error, physical!.url, followed);

@@ -53,6 +53,8 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
   protected link: Engine | undefined = undefined;
   /** @internal The connection of the latest link. */
   physical: PhysicalConnection | undefined = undefined;
+  /** @internal For a link that is opened again on demand: whether nobody waits for it now. */
+  isSpare: (() => boolean) | undefined = undefined;
   private attachment: Attachment<Engine> | undefined = undefined;
   private readonly recovery: LinkRecovery;
   private closing: Promise<void> | undefined = undefined;
@@ -172,6 +174,8 @@ export abstract class Link<Engine extends EngineLink = EngineLink> {
       this.error = error;
       if (this.state === 'open') this.setState('recovering');
       const step = this.recovery.stepAfter({ error, physical: this.physical, attachment: this.attachment });
+      if (this.recovery.mayEndConnections && this.isSpare?.())
+        return this.finish(new ClosedError(`The link ${this.label} was closed`));
       if (step.action === 'give-up') this.giveUp(step.error);
       if (step.action === 'back-off') await this.backOff(step.error, step.retryIn);
     }
