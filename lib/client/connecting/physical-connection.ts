@@ -19,12 +19,16 @@ import { credentialsFor, mechanismsFor } from './login.js';
 const ACCEPT_DELAY = 20;
 /** RabbitMQ refuses a virtual host by waiting three seconds and hanging up. A quicker hang-up is a network fault. */
 const SILENT_REFUSAL_AFTER = 2500;
+/** It refuses a shorter idle timeout in the same way, since it is told half and wants a second. */
+const SHORTEST_IDLE_TIMEOUT = 2000;
 /** Marks an open that is sent only so that a close, with the reason for a refusal, may follow. */
 const REFUSAL_MARK = 'amqp:connection-establishment-failed';
 
-function silentRefusal(url: BrokerUrl, cause: AmqpError): AmqpError {
+function silentRefusal(url: BrokerUrl, { idleTimeout }: Settings, cause: AmqpError): AmqpError {
   const vhost = quoted(url.parts.virtualHost?.replace(/^vhost:/, '') ?? '/');
-  const fix = `Check that the virtual host ${vhost} exists, and that the user has permissions on it.`;
+  let fix = `Check that the virtual host ${vhost} exists, and that the user has permissions on it.`;
+  if (idleTimeout > 0 && idleTimeout < SHORTEST_IDLE_TIMEOUT)
+    fix += ` RabbitMQ also needs an idleTimeout of at least ${SHORTEST_IDLE_TIMEOUT}.`;
   return new AuthenticationError(`${url.toString()} took the login, then hung up. ${fix}`, {
     cause,
     condition: 'amqp:unauthorized-access',
@@ -126,7 +130,7 @@ export class PhysicalConnection<Dialect = unknown> {
     await physical.opening.promise.catch((error: AmqpError) => {
       const isSilentRefusal =
         engine.isAuthenticated && error.condition === undefined && now() - start >= SILENT_REFUSAL_AFTER;
-      throw isSilentRefusal ? silentRefusal(url, error) : error;
+      throw isSilentRefusal ? silentRefusal(url, settings, error) : error;
     });
     physical.#driver.tick();
     physical.dialect = await startDialect(physical, credentials);
