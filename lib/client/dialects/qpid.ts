@@ -92,9 +92,13 @@ export class QpidDialect extends Dialect {
     return super.queueTarget({ queue: brokerNameOf(queue) });
   }
 
+  /**
+   * The expiry policy alone makes a subscription's queue durable. A durable terminus would only be a record in the store
+   * of links, for a name that never comes again, and two of those at once can deadlock Derby and end the broker.
+   */
   protected override async topicSource(address: TopicAddress): Promise<SourcePlan> {
     const plan = await super.topicSource(address);
-    const source = { ...plan.fields.source, address: await this.pathOf(address.topic) };
+    const source = { ...plan.fields.source, durable: undefined, address: await this.pathOf(address.topic) };
     return { ...plan, fields: { ...plan.fields, source } };
   }
 

@@ -74,3 +74,9 @@ test.each([
   await end(receiver);
   expect(await detaches.count(1)).toMatchObject([{ closed: false, error: { condition: 'amqp:link:detach-forced' } }]);
 });
+
+test('a named subscription never expires, and its link is not one for the broker to store', async () => {
+  const broker = await startStandIn(OPENS.qpid, { refuses });
+  await (await open(broker.url)).openReceiver({ topic: 't', subscription: 's' });
+  expect(broker.attaches.items.at(-1).source).toMatchObject({ expiryPolicy: 'never', durable: 'none' });
+});
