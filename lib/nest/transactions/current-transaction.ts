@@ -11,8 +11,12 @@ export function currentTransaction(): TransactionScope | undefined {
   return storage.getStore();
 }
 
-export function insideTransaction<Result>(scope: TransactionScope, work: () => Result): Result {
-  return storage.run(scope, work);
+/** A query builder starts only when it is awaited, in the context of whoever awaits it. So that happens in here. */
+export function insideTransaction<Result>(
+  scope: TransactionScope,
+  work: () => Result | PromiseLike<Result>,
+): Promise<Result> {
+  return storage.run(scope, () => Promise.resolve(work()));
 }
 
 export function outsideTransaction<Result>(work: () => Result): Result {

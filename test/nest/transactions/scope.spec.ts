@@ -55,6 +55,14 @@ describe.each(['broker', 'deferred'] as const)('in mode %s', (mode) => {
     expect(payloads(broker, 'q')).toEqual([]);
   });
 
+  test('the emit of a returned query, which starts only when awaited, is rolled back', async () => {
+    const { broker, client, transaction } = await setUp();
+    const run = () => done(client.emit('q', 1)).then(() => JSON.parse('{'));
+    const query = { then: (onResult, onError) => run().then(onResult, onError) };
+    expect(await failureOf(transaction(() => query))).toMatchObject({ name: 'SyntaxError' });
+    expect(payloads(broker, 'q')).toEqual([]);
+  });
+
   test('an emit that is chained to another is rolled back with it', async () => {
     const { broker, client, transaction } = await setUp();
     const fail = () => JSON.parse('{');
