@@ -42,6 +42,9 @@ export interface SendStreamOptions extends Omit<SendOptions, 'delay' | 'deliverA
   footer?: () => Record<string, unknown>;
 }
 
+/** A message that is passed on may turn out to have no footer. */
+type StreamOutOptions = Omit<SendStreamOptions, 'footer'> & { footer?: () => Message['footer'] };
+
 /** What a sender needs from its connection. */
 export interface SenderHost {
   readonly keeper: ConnectionKeeper<SendingDialect>;
@@ -130,11 +133,11 @@ export class Sender extends Link<SenderLink> {
   }
 
   /** @internal Sends without the message defaults, which could give a dead letter an expiry. */
-  sendStreamAsItIs(message: Omit<Message, 'body'>, body: BodySource): Promise<void> {
-    return this.streamOut(() => message, body, {});
+  sendStreamAsItIs(message: Omit<Message, 'body'>, body: BodySource, footer: () => Message['footer']): Promise<void> {
+    return this.streamOut(() => message, body, { footer });
   }
 
-  private streamOut(head: () => Message, body: BodySource, options: SendStreamOptions): Promise<void> {
+  private streamOut(head: () => Message, body: BodySource, options: StreamOutOptions): Promise<void> {
     return new Promise((resolve, reject) => {
       let send: StreamedSend | undefined;
       try {
@@ -256,7 +259,7 @@ export class Sender extends Link<SenderLink> {
     message: Omit<Message, 'body'>,
     body: BodySource,
     observer: SendObserver,
-    options: SendStreamOptions,
+    options: StreamOutOptions,
   ): StreamedSend {
     const { settings } = this.keeper;
     const head = fixMessage(message, settings);

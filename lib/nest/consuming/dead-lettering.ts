@@ -155,7 +155,9 @@ export class DeadLettering {
     if (job.delivery.isLost) throw job.delivery.lostError();
     const { stream } = job.delivery;
     if (!job.delivery.streamed!.isUntouched) return this.withoutBody(undefined, address);
-    const sent = link.connection.senderTo(address).sendStreamAsItIs(this.copy, wholeBodyOf(stream));
+    // It follows the body, so the copy of the head may lack it.
+    const footer = (): Message['footer'] => job.delivery.streamed!.message.footer;
+    const sent = link.connection.senderTo(address).sendStreamAsItIs(this.copy, wholeBodyOf(stream), footer);
     return sent.catch(this.onCopyFailed).then(
       () => ACCEPT,
       (cause: unknown) => {

@@ -26,6 +26,17 @@ test.each([
   expect(runs.items).toHaveLength(1);
 });
 
+test('a dead letter has the footer that arrives while its body is being copied', async () => {
+  const broker = await startBroker();
+  const handle = () => Promise.reject(new MessageRejected('no'));
+  await startApp(broker.url, [onEvent('p', handle, STREAMED)], { deadLetter: { queue: 'parked' } });
+  const connection = await open(broker.url);
+  const sender = await connection.openSender({ queue: 'p' });
+  await sender.sendStream({}, new PassThrough().end(Buffer.alloc(6 << 20)), { footer: () => ({ 'x-done': true }) });
+  const parked = await (await connection.openReceiver({ queue: 'parked' })).receive();
+  expect(parked!.message.footer).toEqual({ 'x-done': true });
+});
+
 test('a message that was asked for before its body was read has the footer afterwards', async () => {
   const [broker, footers] = [await startBroker(), new Log()];
   const handle = async (body, context) => {
