@@ -70,14 +70,18 @@ test('a deleted queue is declared again, for its consumer and its sender', async
   ]);
 });
 
-test('a queue that was deleted under an idle sender fails one send, and is then declared again', async () => {
-  const queue = unique();
-  const sender = await (await open(url)).openSender({ queue });
-  await manageQueue(url, 'DELETE', queue);
-  expect((await failureOf(sender.send(json(1)))).outcome).toBe('released');
-  await sender.send(json(2));
-  expect((await take(url, queue)).map(dataOf)).toEqual([2]);
-});
+test.each(['queue', 'subscription'])(
+  'a %s that was deleted under an idle sender fails one send, and is then declared again',
+  async (kind) => {
+    const topic = unique();
+    const queue = `${topic}.s`;
+    const sender = await (await open(url)).openSender(kind === 'queue' ? { queue } : { topic, subscription: 's' });
+    await manageQueue(url, 'DELETE', queue);
+    expect((await failureOf(sender.send(json(1)))).outcome).toBe('released');
+    await sender.send(json(2));
+    expect((await take(url, queue)).map(dataOf)).toEqual([2]);
+  },
+);
 
 test("hundreds of patterns fit the broker's limits, and a faulty link does not keep knocking over its siblings", async () => {
   const [prefix, seen] = [unique(), new Log()];

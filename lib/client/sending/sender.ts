@@ -9,7 +9,7 @@ import type { SenderLink } from '../../engine/sender-link.js';
 import type { SenderSettleMode, Target } from '../../frames/performatives.js';
 import type { Deadlines } from '../../timing/deadlines.js';
 import { budget, finishesWithin, type WaitOptions } from '../../timing/waiting.js';
-import { describeAddress, isQueue, type NodeAddress } from '../address.js';
+import { describeAddress, isQueue, isTopic, type NodeAddress } from '../address.js';
 import type { ConnectionKeeper } from '../connecting/connection-keeper.js';
 import type { PhysicalConnection } from '../connecting/physical-connection.js';
 import { ConfigurationError, UnsupportedError } from '../errors.js';
@@ -208,7 +208,9 @@ export class Sender extends Link<SenderLink> {
 
   /** @internal RabbitMQ does not tell an idle sender that its queue was deleted. A new attach declares it again. */
   onReleased(error: AmqpError): void {
-    if (this.node && isQueue(this.node) && this.physical?.dialect.features.releasesIfMissing) this.restart(error);
+    const { node } = this;
+    const hasQueue = node && (isQueue(node) || (isTopic(node) && node.subscription !== undefined));
+    if (hasQueue && this.physical?.dialect.features.releasesIfMissing) this.restart(error);
   }
 
   /** @internal */
