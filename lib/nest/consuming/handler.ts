@@ -28,7 +28,12 @@ type Single = 'consumer' | 'retry' | 'manual' | 'transactional';
 
 const isClass = (matcher: ErrorMatcher): boolean =>
   (/^class\b|\[native code\]/.test(Function.prototype.toString.call(matcher)) && matcher.prototype !== undefined) ||
-  matcher.prototype instanceof Error;
+  matcher.prototype instanceof Error ||
+  Object.hasOwn(matcher, Symbol.hasInstance);
+
+/** A class that is written as a function may look like a predicate, and shows only in its instances. */
+const isInstance = (value: unknown, matcher: ErrorMatcher): boolean =>
+  matcher.prototype !== undefined && tryReading(() => value instanceof matcher) === true;
 
 /** Asks a predicate of the application about an error. One that throws does not hold, and a promise counts as `ifAsync`. */
 export function holdsFor(predicate: (error: unknown) => unknown, error: unknown, ifAsync = false): boolean {
@@ -47,13 +52,25 @@ function isPermanent(error: unknown): boolean {
 
 /** How closely a matcher fits: 0 for a predicate, then by the steps from the error's class up to the matcher. */
 function distanceOf(matcher: ErrorMatcher, error: unknown): number {
-  if (!isClass(matcher)) return holdsFor(matcher as (error: unknown) => unknown, error) ? 0 : Infinity;
-  if (!(error instanceof matcher)) return Infinity;
-  let distance = 1;
-  for (let level: unknown = Object.getPrototypeOf(error); level && level !== matcher.prototype; distance++) {
-    level = Object.getPrototypeOf(level);
+  if (isInstance(error, matcher)) {
+    const steps = prototypesOf(error).indexOf(matcher.prototype);
+    // A class that claims the error by `Symbol.hasInstance` comes right after the error's own, a subclass first.
+    return steps >= 0 ? 1 + steps : 1 + 1 / (2 + prototypesOf(matcher.prototype).length);
   }
-  return distance;
+  if (isClass(matcher)) return Infinity;
+  const ask = (): unknown => {
+    const answer = (matcher as (error: unknown) => unknown)(error);
+    // A constructor that needs no `new` would match every error.
+    return !isInstance(answer, matcher) && answer;
+  };
+  return holdsFor(ask, error) ? 0 : Infinity;
+}
+
+function prototypesOf(value: unknown): unknown[] {
+  const chain: unknown[] = [];
+  for (let level: unknown = Object.getPrototypeOf(value); level; level = Object.getPrototypeOf(level))
+    chain.push(level);
+  return chain;
 }
 
 function thrownVerdict(error: unknown): Verdict | undefined {

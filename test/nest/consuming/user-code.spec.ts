@@ -2,6 +2,7 @@ import { expect, test } from '@jest/globals';
 import { BadRequestException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { Observable } from 'rxjs';
+import { z } from 'zod';
 import {
   AcceptOn,
   AmqpConsumer,
@@ -105,6 +106,20 @@ test('objects that differ only in the order of their properties are one key', as
   await put(broker.url, 'p', ...bodies.map((body) => ({ body })));
   await startApp(broker.url, [onEvent('p', handle, AmqpConsumer({ orderBy: ({ key }) => key }), Retry({ delay: 50 }))]);
   expect(await ended.count(2)).toEqual([1, 2]);
+});
+
+function OldError(this: unknown): any {
+  if (!(this instanceof OldError)) return new (OldError as any)();
+}
+
+test.each([
+  ["Zod's error class", z.ZodError, () => z.string().parse(1)],
+  ['a class that needs no new', OldError, () => Promise.reject(OldError.call(undefined))],
+])('%s matches its own errors and no others, and is nearer than Error', async (_, type, fail) => {
+  const broker = await startBroker();
+  const rules = () => [AcceptOn(type as any), RejectOn(Error)];
+  await startApp(broker.url, [onEvent('own', fail, ...rules()), onEvent('other', boom, ...rules())]);
+  expect([await broker.deliver('own', 1), await broker.deliver('other', 1)]).toEqual(['accepted', 'dead-lettered']);
 });
 
 test('an async predicate has no message accepted', async () => {
