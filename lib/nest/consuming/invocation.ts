@@ -86,8 +86,7 @@ export class Invocation implements Handling {
     }
     result.then(
       (value) => this.onResult(value),
-      // A filter itself has failed, and what it threw is not meant for the caller.
-      (error) => this.onError(error, replyFor(error)),
+      (error) => this.onFilterFailed(error),
     );
   }
 
@@ -210,6 +209,14 @@ export class Invocation implements Handling {
     if (this.failed) this.setAnswer(result);
     else this.reply?.end(result);
     this.end();
+  }
+
+  /** What a filter itself threw is not meant for the caller. The attempt is reported with the error that it was given. */
+  private onFilterFailed(error: unknown): void {
+    const answer = replyFor(error) ?? INTERNAL_ERROR;
+    if (this.state === 'running' && this.failed && error !== this.error && answer === INTERNAL_ERROR)
+      reportOn(this.link, this.job, { error, scope: 'handler', action: 'none' });
+    this.onError(error, answer);
   }
 
   private subscribe(stream: Observable<unknown>): void {

@@ -1,5 +1,5 @@
 import { expect, test } from '@jest/globals';
-import { BadRequestException } from '@nestjs/common';
+import { BadRequestException, UseFilters } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { Observable } from 'rxjs';
 import { z } from 'zod';
@@ -120,6 +120,17 @@ test.each([
   const rules = () => [AcceptOn(type as any), RejectOn(Error)];
   await startApp(broker.url, [onEvent('own', fail, ...rules()), onEvent('other', boom, ...rules())]);
   expect([await broker.deliver('own', 1), await broker.deliver('other', 1)]).toEqual(['accepted', 'dead-lettered']);
+});
+
+test('the failure of a filter is reported beside the error that it was given', async () => {
+  const refusal = new RpcException('no stock');
+  const handler = onRequest('p', () => Promise.reject(refusal), UseFilters({ catch: boom }));
+  const { client, errors } = await startApp((await startBroker()).url, [handler]);
+  expect(await failureOf(done(client.send('p', 1)))).toMatchObject({ message: 'Internal server error' });
+  expect(await errors.count(2)).toMatchObject([
+    { error: { message: 'boom' }, action: 'none' },
+    { error: refusal, action: 'reply' },
+  ]);
 });
 
 test('an async predicate has no message accepted', async () => {
