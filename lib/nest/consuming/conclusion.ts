@@ -120,7 +120,8 @@ function beginAgain(link: HandlingLink, job: Job, { error }: Invocation): void {
 /** Carries out a verdict on a failure. The caller is answered unless the message is to come again. */
 function concludeWith(attempt: Attempt, job: Job, verdict: Verdict): void {
   const { settler } = attempt.link;
-  if (verdict.action === 'release' || verdict.action === 'modify') return settler.settle(job, verdict);
+  const isReturn = verdict.action === 'release' || verdict.action === 'modify';
+  if (isReturn && (job.delivery.isLost || !settler.cannotHonour(verdict))) return settler.settle(job, verdict);
   if (job.delivery.isStreamed) attempt.route.streamAttempts.onLastAttempt(job.delivery);
   if (!job.reply) return settler.settle(job, verdict);
   // The handler that answers may have succeeded, and another of the same event failed.

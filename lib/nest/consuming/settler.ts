@@ -94,6 +94,15 @@ export class Settler {
     job.finish();
   }
 
+  /** Whether the verdict is a modify that this broker cannot honour, and that so ends in a dead letter. */
+  cannotHonour(verdict: Verdict): boolean {
+    return (
+      verdict.action === 'modify' &&
+      isUndeliverable(verdict.outcome) &&
+      !this.link.receiver.broker.features.undeliverableHere
+    );
+  }
+
   /** Says, once, that a verdict came after the message's link had ended. */
   reportLoss(job: Job, error: unknown = job.delivery.lostError()): void {
     if (this.reportedAsLost.has(job)) return;
@@ -167,11 +176,8 @@ export class Settler {
     if (job.delivery.isLost) throw job.delivery.lostError();
     if (verdict.action === 'retry') return this.retryInBroker(job, verdict.delay);
     if (verdict.action === 'dead-letter' || verdict.action === 'reply') return this.deadLetter(job, verdict.reason);
-    const outcome = verdict.action === 'modify' ? verdict.outcome : RELEASED;
-    if (isUndeliverable(outcome) && !this.link.receiver.broker.features.undeliverableHere) {
-      return this.deadLetter(job, { condition: 'undeliverable-here' });
-    }
-    return this.giveBackPaced(job, outcome);
+    if (this.cannotHonour(verdict)) return this.deadLetter(job, { condition: 'undeliverable-here' });
+    return this.giveBackPaced(job, verdict.action === 'modify' ? verdict.outcome : RELEASED);
   }
 
   private async giveBackPaced(job: Job, outcome: Outcome): Promise<void> {

@@ -9,6 +9,7 @@ import {
   AmqpError,
   CallerGoneError,
   MessageRejected,
+  ModifyOn,
   RejectOn,
   Retry,
 } from '../../../lib/index.js';
@@ -131,6 +132,12 @@ test('the failure of a filter is reported beside the error that it was given', a
     { error: { message: 'boom' }, action: 'none' },
     { error: refusal, action: 'reply' },
   ]);
+});
+
+test('a request that is undeliverable here, and so dead-lettered, is answered', async () => {
+  const handler = onRequest('p', boom, ModifyOn({ undeliverableHere: true }));
+  const { client } = await startApp((await startBroker()).url, [handler]);
+  expect(await failureOf(done(client.send('p', 1)))).toMatchObject({ message: 'Internal server error' });
 });
 
 test('an async predicate has no message accepted', async () => {
