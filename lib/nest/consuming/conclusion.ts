@@ -24,7 +24,9 @@ export function conclude(attempt: Attempt, job: Job): void {
   } else if (job.unfinished?.verdictSoFar) {
     concludeWith(attempt, job, job.unfinished.verdictSoFar);
   } else if (job.reply) {
-    replyThen(attempt, job, () => settleSuccess(attempt, job));
+    replyThen(attempt, job, () =>
+      job.unfinished?.verdictSoFar ? settleAfterReply(attempt, job, ACCEPT) : settleSuccess(attempt, job),
+    );
   } else {
     settleSuccess(attempt, job);
   }
@@ -126,7 +128,14 @@ function concludeWith(attempt: Attempt, job: Job, verdict: Verdict): void {
   if (!job.reply) return settler.settle(job, verdict);
   // The handler that answers may have succeeded, and another of the same event failed.
   if (verdict.action !== 'accept' && job.reply.isSuccess) job.reply.fail(INTERNAL_ERROR);
-  replyThen(attempt, job, (wasSent) => settler.settle(job, wasSent && verdict.action === 'reply' ? ACCEPT : verdict));
+  replyThen(attempt, job, (wasSent) =>
+    settleAfterReply(attempt, job, wasSent && verdict.action === 'reply' ? ACCEPT : verdict),
+  );
+}
+
+/** One of several handlers may have settled by hand while the reply was on its way. */
+function settleAfterReply({ link }: Attempt, job: Job, verdict: Verdict): void {
+  link.settler.settle(job, strongestOf([verdict, job.unfinished?.verdictSoFar ?? ACCEPT]));
 }
 
 function scopeOf(error: unknown): 'handler' | 'settlement' {

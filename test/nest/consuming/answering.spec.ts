@@ -7,10 +7,10 @@ import {
 } from '@nestjs/common';
 import { Exclude, Expose } from 'class-transformer';
 import { z } from 'zod';
-import { AmqpRecord } from '../../../lib/index.js';
+import { AmqpRecord, MessageRejected } from '../../../lib/index.js';
 import { done, onEvent, onRequest, startApp, startClient } from '../../support/app.js';
-import { dataOf, json, put, startBroker, take } from '../../support/broker.js';
-import { deferred } from '../../support/events.js';
+import { dataOf, json, put, startBroker, startProxy, take } from '../../support/broker.js';
+import { deferred, Log } from '../../support/events.js';
 
 const subscribed = (subscription) => ({ defaultAddress: { topic: 't', subscription } });
 
@@ -58,4 +58,33 @@ test.each([
   await put(url, 'p', json(1, { replyTo: 'replies' }));
   const [message] = await take(url, 'replies');
   expect([dataOf(message), message.applicationProperties]).toEqual([{ name: 'Ada' }, { trace: 'x' }]);
+});
+
+test.each([
+  ['reject', 'succeeded', () => {}, { deadLettered: 1, accepted: 0 }],
+  ['release', 'succeeded', () => {}, { released: 1, accepted: 0 }],
+  ['release', 'rejected', () => Promise.reject(new MessageRejected()), { released: 1, deadLettered: 0 }],
+  ['accept', 'rejected', () => Promise.reject(new MessageRejected()), { deadLettered: 1, accepted: 0 }],
+])('%s() counts while the reply is on its way and another handler has %s', async (settle, _, sibling, counts) => {
+  const [outcome, contexts] = [deferred(), new Log()];
+  const broker = await startBroker({
+    log: (line) => /"p" (accepted|rejected|released)/.test(line) && outcome.resolve(),
+  });
+  const proxy = await startProxy(broker.url);
+  await put(broker.url, 'replies');
+  const { server } = await startApp(proxy.url, [
+    onEvent('p', (_, context) => contexts.add(context)),
+    onEvent('p', sibling),
+  ]);
+  let late;
+  proxy.intercept((frame, from) => {
+    if (from !== 'broker' && frame.body?.kind === 'transfer' && !late) {
+      server.pause('p');
+      late = contexts.items[0][settle]();
+    }
+    return frame;
+  });
+  await put(broker.url, 'p', json(1, { replyTo: 'replies' }));
+  await outcome.promise;
+  expect(server.stats().p).toMatchObject(counts);
 });
