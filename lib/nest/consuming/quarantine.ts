@@ -2,7 +2,7 @@ import { startTimer, stopTimer, type Timer } from '../../timing/clock.js';
 import { Fifo } from '../../timing/fifo.js';
 import type { HandlingLink } from './consumer-link.js';
 import type { Job } from './job.js';
-import { identityOf, lostDeliveriesOf } from './returning-messages.js';
+import { identityOrContentOf, lostDeliveriesOf } from './returning-messages.js';
 
 /** After this many lost deliveries a message is a suspect, unless the broker's limit calls for fewer. */
 const SUSPECT_FROM = 3;
@@ -67,7 +67,7 @@ export class Quarantine {
   private isSuspect({ delivery }: Job): boolean {
     if (lostDeliveriesOf(delivery) < this.suspectFrom) return false;
     // A message that a handler here keeps giving back has been counted for that.
-    return this.link.settler.pacer.countFor(identityOf(delivery)) === 0;
+    return this.link.settler.pacer.countFor(identityOrContentOf(delivery)) === 0;
   }
 
   private advance(): void {

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import type { Delivery } from '../../client/index.js';
 import { idText } from '../../codec/message.js';
 import { tryReading } from '../../codec/printable.js';
+import { rawBodyOf } from '../../payload/raw-body.js';
 
 const MAX_REMEMBERED = 10_000;
 const MAX_IDENTITY_LENGTH = 128;
@@ -21,6 +22,13 @@ export function fingerprintOf(delivery: Delivery): string {
   const { subject, correlationId, creationTime, groupId, groupSequence } = tryReading(() => delivery.message) ?? {};
   const properties = [identityOf(delivery), subject, idText(correlationId), creationTime, groupId, groupSequence];
   return createHash('sha256').update(JSON.stringify(properties)).digest('base64');
+}
+
+/** Like `identityOf`, but goes by the content of a message that has no id, if that is at hand. */
+export function identityOrContentOf(delivery: Delivery): string {
+  if (hasId(delivery) || !delivery.isCopyable) return identityOf(delivery);
+  const body = tryReading(() => rawBodyOf(delivery.readEssentials())) ?? '';
+  return createHash('sha256').update(fingerprintOf(delivery)).update(body).digest('base64');
 }
 
 /** How often the broker has counted a delivery of it as failed or lost. */

@@ -13,7 +13,7 @@ import { reportOn, type ConsumerLink } from './consumer-link.js';
 import { DeadLettering } from './dead-lettering.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
-import { fingerprintOf, hasId, identityOf, ReturnNotes } from './returning-messages.js';
+import { fingerprintOf, hasId, identityOrContentOf, ReturnNotes } from './returning-messages.js';
 import type { Route } from './route.js';
 import { ACCEPT, isUndeliverable, type Verdict } from './verdict.js';
 import { WaitingCopies } from './waiting-copies.js';
@@ -148,7 +148,7 @@ export class Settler {
 
   private returnHere(job: Job): undefined {
     const { receiver } = this.link;
-    if (!job.comeAgain(this.pacer.delayFor(identityOf(job.delivery)))) return;
+    if (!job.comeAgain(this.pacer.delayFor(identityOrContentOf(job.delivery)))) return;
     job.counts.released++;
     if (this.link.isStopping) return void job.park();
     // Its body has been read, so it takes a new link, which begins at the first message that is not settled.
@@ -181,7 +181,7 @@ export class Settler {
   }
 
   private async giveBackPaced(job: Job, outcome: Outcome): Promise<void> {
-    const identity = identityOf(job.delivery);
+    const identity = identityOrContentOf(job.delivery);
     const delay = this.pacer.delayFor(identity);
     this.reportIfGoingRound(job, identity);
     if (!this.link.isStopping && !job.isOver) await job.wait(delay);

@@ -1,9 +1,12 @@
 import { gzipSync } from 'node:zlib';
-import { expect, test } from '@jest/globals';
+import { expect, jest, test } from '@jest/globals';
 import { bufferCount, firstValueFrom } from 'rxjs';
+import { encodeMessage } from '../../../lib/codec/message-writer.js';
 import { AmqpConsumer, DecodeError, MessageReleased, Retry } from '../../../lib/index.js';
+import { ReturnPacer } from '../../../lib/nest/consuming/return-pacer.js';
 import { done, onEvent, startApp, startClient } from '../../support/app.js';
-import { dataOf, json, put, startBroker, startProxy, take } from '../../support/broker.js';
+import { dataOf, json, open, put, startBroker, startProxy, take } from '../../support/broker.js';
+import { later } from '../../support/cleanup.js';
 import { deferred, Log, range } from '../../support/events.js';
 import { withSourceTraits } from '../../support/source-traits.js';
 import { OPENS, startStandIn } from '../../support/stand-in.js';
@@ -229,4 +232,20 @@ test('a long pause keeps the link of a handler that has accepted its message and
   finish.resolve();
   await broker.attaches.count(2);
   expect(detaches).toBe(0);
+});
+
+test('messages without an id each have their own count of returns', async () => {
+  const [broker, seen] = [await startBroker(), new Log()];
+  const delayFor = jest.spyOn(ReturnPacer.prototype, 'delayFor').mockReturnValue(0);
+  later(() => delayFor.mockRestore());
+  const sender = await (await open(broker.url)).openSender('p');
+  for (const n of range(3)) await sender.sendEncoded(encodeMessage(json(n)));
+  const handle = (n) => {
+    seen.add(n);
+    if (seen.items.filter((each) => each === n).length < 3) throw new MessageReleased();
+  };
+  await startApp(broker.url, [onEvent('p', handle)]);
+  await seen.count(9);
+  const identities = delayFor.mock.calls.map(([identity]) => identity);
+  expect([identities.length, new Set(identities).size]).toEqual([6, 3]);
 });
