@@ -21,7 +21,7 @@ import { Consumer, type ConsumerEvents } from './consuming/consumer.js';
 import { Handler } from './consuming/handler.js';
 import { noCounts, type PatternCounts } from './consuming/job.js';
 import { Route } from './consuming/route.js';
-import { refuseSharedQueues, sharedDeadLetterWarnings } from './consuming/shared-queues.js';
+import { QueueClaims, sharedDeadLetterWarnings } from './consuming/shared-queues.js';
 import { watchInterval } from './consuming/stall-watch.js';
 import type { ProcessingHooks } from './consuming/wrappers.js';
 import { isContract } from './contracts/contract.js';
@@ -201,9 +201,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     const connection = this.runtime.current;
     const isListening = this.isListening || this.registrations.length === 0;
     const isConsuming =
-      isListening &&
-      !this.draining &&
-      this.consumers.every(({ receiver, isStalled }) => receiver.state === 'open' && !isStalled);
+      isListening && !this.draining && this.consumers.every(({ state, isStalled }) => state === 'open' && !isStalled);
     return {
       ready: connection?.state === 'connected' && isConsuming && this.isAppReady,
       connection: connection?.state ?? 'idle',
@@ -211,12 +209,12 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       ...(connection?.blockage && { blocked: connection.blockage }),
       ...(this.runtime.database && { database: this.runtime.database.health }),
       consumers: this.mapPatterns(({ pattern, breaker }, consumer) => {
-        const { state, error } = consumer.receiver;
+        const { state, failure, receiver } = consumer;
         const stall = consumer.stallOf(pattern);
         return {
           state,
           paused: consumer.isPaused,
-          error: (error ?? stall)?.message,
+          error: (failure ?? receiver.error ?? stall)?.message,
           ...(stall && { stalled: true }),
           ...(breaker && { breaker: breaker.state }),
         };
@@ -254,8 +252,8 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   /** Whether every handler has a link that is up, or will be by itself. */
   private get isServing(): boolean {
     if (this.draining || this.runtime.isClosed) return false;
-    const served = this.consumers.flatMap(({ receiver, routes }) =>
-      receiver.state === 'closed' || receiver.state === 'failed' ? [] : routes.flatMap(({ handlers }) => handlers),
+    const served = this.consumers.flatMap(({ state, routes }) =>
+      state === 'closed' || state === 'failed' ? [] : routes.flatMap(({ handlers }) => handlers),
     );
     return served.length === this.registrations.length;
   }
@@ -333,6 +331,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       onChange: (consumer) => this.onConsumerChange(consumer),
       normalize: (pattern) => (typeof pattern === 'string' ? this.getRouteFromPattern(pattern) : this.nameOf(pattern)),
     };
+    const queues = new QueueClaims();
     await eachConcurrently(links, ATTACHES_AT_ONCE, async (sharing) => {
       if (this.draining) return;
       const consumer = new Consumer(this.runtime, sharing, events);
@@ -341,9 +340,10 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
       for (const route of sharing) this.byPattern.set(route.pattern, { route, consumer });
       if (sharing.some(({ pattern }) => this.pausedEarly.has(pattern))) consumer.pause();
       await consumer.attach(connection, predecessor);
-      await checkBrokerSupport(consumer);
+      await checkBrokerSupport(consumer, queues);
     });
-    refuseSharedQueues(this.consumers);
+    const clash = queues.claim(this.consumers);
+    if (clash) throw clash.error;
     for (const route of routes) this.logRoute(route);
     for (const warning of sharedDeadLetterWarnings(this.consumers)) this.logger.warn(warning);
     if (this.draining) return;
@@ -372,7 +372,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   }
 
   private onConsumerChange(consumer: Consumer): void {
-    const { state } = consumer.receiver;
+    const { state } = consumer;
     const own =
       state === 'failed' ? state : state !== 'open' ? 'reconnecting' : consumer.isStalled ? 'stalled' : undefined;
     for (const [status, consumers] of this.troubled) {

@@ -1,6 +1,7 @@
 // The proxy shuts every session's window, which is all that a client sees of a memory or disk alarm.
 import { expect, test } from '@jest/globals';
-import { AmqpRecord, MessageRejected } from '../../lib/index.js';
+import { firstValueFrom } from 'rxjs';
+import { AmqpRecord, AmqpTransactional, MessageRejected } from '../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../support/app.js';
 import { brokerUrl, json, put, startProxy, take, unique } from '../support/broker.js';
 import { failureOf, Log, range } from '../support/events.js';
@@ -39,6 +40,27 @@ test('a pattern whose queue is missing holds up no other, and starts when the al
   alarm.cut();
   await done(client.emit(fresh, 'fresh'));
   await seen.find((data) => data === 'fresh');
+});
+
+test('what would have failed the start fails its patterns when the alarm has ended', async () => {
+  const [atomic, topic, sound, alarm] = [unique(), unique(), unique(), await startAlarmProxy(true)];
+  const failing = [atomic, topic, `${topic}.billing`];
+  const handlers = [...failing, sound].map((pattern) =>
+    onEvent(pattern, () => 1, ...(pattern === atomic ? [AmqpTransactional()] : [])),
+  );
+  const addresses = { [topic]: { topic, subscription: 'billing' } };
+  const { errors, server, client } = await startApp(alarm.url, handlers, { addresses });
+  alarm.isOn = false;
+  alarm.cut();
+  await errors.until((all) => all.filter(({ action }) => action === 'give-up').length === failing.length);
+  await done(client.send(sound, 1));
+  for (const pattern of failing) server.resume(pattern);
+  const failed = { state: 'failed', paused: true, error: expect.stringMatching(/AmqpTransactional|one queue/) };
+  expect(server.health()).toMatchObject({
+    ready: false,
+    consumers: { ...Object.fromEntries(failing.map((pattern) => [pattern, failed])), [sound]: { state: 'open' } },
+  });
+  expect(await firstValueFrom(server.status)).toBe('failed');
 });
 
 test("during an alarm a dead letter takes the queue's own route, as no copy can be sent", async () => {

@@ -9,24 +9,27 @@ import {
 import { describeAddress } from '../../client/internal.js';
 import type { Consumer } from './consumer.js';
 import type { Route } from './route.js';
+import type { QueueClaims } from './shared-queues.js';
 
 /** A broker may also end the connection because it is asked, and would do so each time. */
 const MAX_CUTS = 3;
 
 /**
  * Fails the start for what a consumer's handlers need and the broker cannot do. One whose link waits for a blocked
- * broker is checked later, and then reported and paused.
+ * broker is checked later, as is its queue, and is then given up.
  */
-export async function checkBrokerSupport(consumer: Consumer): Promise<void> {
-  const { receiver, runtime, patterns } = consumer;
+export async function checkBrokerSupport(consumer: Consumer, queues: QueueClaims): Promise<void> {
+  const { receiver } = consumer;
   if (receiver.state !== 'opening') return check(consumer);
   void receiver
     .opened({ timeout: Infinity })
-    .then(() => check(consumer))
+    .then(async () => {
+      const clash = queues.claim([consumer]);
+      if (clash) for (const each of clash.pair) each.giveUp(clash.error);
+      else await check(consumer);
+    })
     .catch((error: unknown) => {
-      if (error instanceof ClosedError) return;
-      consumer.pause();
-      runtime.reporter.report({ error, scope: 'link', action: 'give-up', pattern: patterns });
+      if (!(error instanceof ClosedError)) consumer.giveUp(error as Error);
     });
 }
 

@@ -55,6 +55,8 @@ export class Consumer implements HandlingLink, JobOwner {
   /** Both are set by `attach`. */
   connection!: Connection;
   receiver!: Receiver;
+  /** What would have failed the start, had it been known by then. `giveUp` writes it. */
+  failure: Error | undefined = undefined;
   private readonly isOrdered: boolean;
   private readonly isRateLimited: boolean;
   private readonly quarantine: Quarantine;
@@ -84,6 +86,10 @@ export class Consumer implements HandlingLink, JobOwner {
     this.retake = this.isOrdered ? new Retake() : undefined;
     this.watch = new StallWatch(this, routes, this.intake);
     for (const route of routes) route.link = this;
+  }
+
+  get state(): LinkState {
+    return this.failure && this.receiver.state !== 'closed' ? 'failed' : this.receiver.state;
   }
 
   get isStopping(): boolean {
@@ -159,8 +165,17 @@ export class Consumer implements HandlingLink, JobOwner {
   }
 
   resume(): void {
-    this.pausedAt = undefined;
+    if (!this.failure) this.pausedAt = undefined;
     this.applyFlow();
+  }
+
+  /** Pauses it for good, and says so. */
+  giveUp(error: Error): void {
+    if (this.failure) return;
+    this.failure = error;
+    this.pause();
+    this.runtime.reporter.report({ error, scope: 'link', action: 'give-up', pattern: this.patterns });
+    this.events.onChange(this);
   }
 
   /** The client has closed the connection, which stays up for its last sends. A handler that began now could not emit. */

@@ -4,15 +4,22 @@ import { addressKey, describeAddress, isSharedSubscription } from '../../client/
 import { quoted } from '../../codec/printable.js';
 import type { Consumer } from './consumer.js';
 
-/** Throws for two links on one queue: each would get messages that are meant for the other's handlers. */
-export function refuseSharedQueues(consumers: readonly Consumer[]): void {
-  for (const pair of pairsSharing(consumers, queueNamesOf)) {
-    const [first, second] = pair.map(({ routes }) => routes[0].place.address.selector);
-    if (first !== undefined && second !== undefined && first !== second) continue;
-    throw new ConfigurationError(
-      `${describePair(pair)} are one queue on ${pair[0].receiver.broker.name}, so each would take the other's messages. ` +
-        'Give one another name, or give both the same address, in the option addresses',
-    );
+/** The queues of one start's links. Two links on one would each get messages that are meant for the other's handlers. */
+export class QueueClaims {
+  private readonly owners = new Map<string, Consumer>();
+
+  /** Notes the queues of these links, and returns the first two that cannot share theirs. */
+  claim(consumers: readonly Consumer[]): { pair: Consumer[]; error: ConfigurationError } | undefined {
+    for (const pair of pairsSharing(consumers, queueNamesOf, this.owners)) {
+      const [first, second] = pair.map(({ routes }) => routes[0].place.address.selector);
+      if (first !== undefined && second !== undefined && first !== second) continue;
+      const error = new ConfigurationError(
+        `${describePair(pair)} are one queue on ${pair[0].receiver.broker.name}, so each would take the other's messages. ` +
+          'Give one another name, or give both the same address, in the option addresses',
+      );
+      return { pair, error };
+    }
+    return undefined;
   }
 }
 
@@ -39,15 +46,15 @@ function queueNamesOf(plan: SourcePlan): string[] {
 function* pairsSharing(
   consumers: readonly Consumer[],
   namesOf: (plan: SourcePlan) => string[],
+  owners = new Map<string, Consumer>(),
 ): Generator<[Consumer, Consumer]> {
-  const owners = new Map<string, Consumer>();
   for (const consumer of consumers) {
     // One that waits for a blocked broker has no plan yet.
     const plan = consumer.receiver.sourcePlan;
     for (const name of plan ? namesOf(plan) : []) {
       const owner = owners.get(name);
-      if (owner) yield [owner, consumer];
-      else owners.set(name, consumer);
+      if (!owner) owners.set(name, consumer);
+      else if (owner !== consumer) yield [owner, consumer];
     }
   }
 }
