@@ -1,5 +1,5 @@
-import { printable } from '../../codec/printable.js';
-import type { Source } from '../../frames/performatives.js';
+import { printable, quoted } from '../../codec/printable.js';
+import type { Attach, Source } from '../../frames/performatives.js';
 import {
   deadLetterQueueOf,
   DEFAULT_TOPIC_EXCHANGE,
@@ -11,7 +11,7 @@ import {
   type TopicAddress,
 } from '../address.js';
 import { hasWildcards } from '../address-wildcards.js';
-import { LinkError } from '../errors.js';
+import { ConfigurationError, LinkError } from '../errors.js';
 import type { LinkPlan } from '../links/link-plan.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import { ALL_OUTCOMES, Dialect, sharedSubscriptionName, type DialectContext } from './dialect.js';
@@ -99,7 +99,7 @@ export class QpidDialect extends Dialect {
   protected override async topicSource(address: TopicAddress): Promise<SourcePlan> {
     const plan = await super.topicSource(address);
     const source = { ...plan.fields.source, durable: undefined, address: await this.pathOf(address.topic) };
-    return { ...plan, fields: { ...plan.fields, source } };
+    return { ...plan, fields: { ...plan.fields, source }, check: (remote) => queueInPlaceOf(address, remote) };
   }
 
   protected override async topicTarget({ topic }: TopicAddress): Promise<LinkPlan> {
@@ -132,6 +132,17 @@ export class QpidDialect extends Dialect {
     this.exchanges.set(name, answer);
     return answer;
   }
+}
+
+/**
+ * A source without a slash is looked up among the queues first, and a policy may make one for it. Adding the key here
+ * would change the binding of an existing subscription to a fanout exchange, for which the broker deletes its backlog.
+ */
+function queueInPlaceOf(address: TopicAddress, { source }: Attach): ConfigurationError | undefined {
+  if (!source?.capabilities?.includes('queue')) return undefined;
+  return new ConfigurationError(
+    `Qpid gave ${describeAddress(address)} the queue of that name in place of the exchange. Use the topic ${quoted(`${address.topic}/#`)}, which can only be the exchange`,
+  );
 }
 
 /** A name that starts with a slash lies in one of the virtual host's global address domains, or is refused. */

@@ -19,6 +19,24 @@ test.each([
   expect([connection.dialect, ...links.map(({ address }) => address)]).toEqual(['qpid', path, path]);
 });
 
+test.each(['s', undefined])(
+  'the subscription %s is refused if it gets a queue for its exchange',
+  async (subscription) => {
+    const proxy = await startProxy((await startStandIn(OPENS.qpid, { refuses })).url);
+    proxy.intercept((frame, from) => {
+      const { body } = frame;
+      if (from === 'client' || body?.kind !== 'attach' || body.source?.address !== 'amq.fanout') return frame;
+      return { ...frame, body: { ...body, source: { ...body.source, capabilities: ['queue'] } } };
+    });
+    const connection = await open(proxy.url);
+    await expect(connection.openReceiver({ topic: 'amq.fanout', subscription })).rejects.toMatchObject({
+      name: 'ConfigurationError',
+      message: expect.stringContaining('Use the topic "amq.fanout/#"'),
+    });
+    expect((await connection.openReceiver({ topic: 'amq.fanout/#', subscription })).address).toBe('amq.fanout/#');
+  },
+);
+
 test('a delay is sent, although the connection does not offer it', async () => {
   const broker = await startStandIn(OPENS.qpid);
   const sender = await (await open(broker.url)).openSender({ queue: 'q' });
