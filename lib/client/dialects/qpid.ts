@@ -117,15 +117,19 @@ export class QpidDialect extends Dialect {
     return !hasWildcards(name) && (await this.isExchange(name)) ? topic : `${DEFAULT_TOPIC_EXCHANGE}/${topic}`;
   }
 
-  /** A source with a slash is looked up among the exchanges alone, before any permission, and nothing is made for it. */
+  /**
+   * A source with a slash is looked up among the exchanges alone, before any permission, and nothing is made for it.
+   * Only a yes is remembered: an exchange may be made later, and the names that are none have no limit.
+   */
   private isExchange(name: string): Promise<boolean> {
     let answer = this.exchanges.get(name);
     if (answer) return answer;
     answer = this.context.probe('receiver', { source: { address: `${name}/nestjs-amqp10` }, target: {} }).then(
       () => true,
       (error: unknown) => {
-        if (error instanceof LinkError) return error.condition !== 'amqp:not-found';
+        if (error instanceof LinkError && error.condition !== 'amqp:not-found') return true;
         this.exchanges.delete(name);
+        if (error instanceof LinkError) return false;
         throw error;
       },
     );

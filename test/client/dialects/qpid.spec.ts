@@ -37,6 +37,16 @@ test.each(['s', undefined])(
   },
 );
 
+test('a link that is opened after its exchange was made goes to that exchange', async () => {
+  let exists = false;
+  const broker = await startStandIn(OPENS.qpid, { refuses: (attach) => !exists && refuses(attach) });
+  const connection = await open(broker.url);
+  const before = await connection.openSender({ topic: 'orders' });
+  exists = true;
+  const after = await connection.openSender({ topic: 'orders' });
+  expect([before.address, after.address]).toEqual(['amq.topic/orders', 'orders']);
+});
+
 test('a delay is sent, although the connection does not offer it', async () => {
   const broker = await startStandIn(OPENS.qpid);
   const sender = await (await open(broker.url)).openSender({ queue: 'q' });
