@@ -5,7 +5,7 @@ import { describeAddress, isSubscriptionPath, toNodeAddress, type Address, type 
 import type { Connection } from './connection.js';
 import type { Dialect } from './dialects/dialect.js';
 import { deadLetterReasonOf } from './dead-letter-reason.js';
-import { ConfigurationError, RedriveIncompleteError, UnsupportedError } from './errors.js';
+import { ConfigurationError, MessageTooLargeError, RedriveIncompleteError, UnsupportedError } from './errors.js';
 import { copyOf, DeadLetterProperty, RAW_MESSAGE_TYPE } from './message-copies.js';
 import { atOnce } from './options/at-once.js';
 import {
@@ -30,6 +30,7 @@ const WHY_LEFT = {
   foreign:
     'of a subscription that shares this queue. Redrive that subscription, or say where they go with the option to',
   oversized: 'above maxMessageSize. Raise that option on the client that redrives',
+  tooLargeToSend: "whose copies would exceed maxMessageSize or the broker's limit. Raise the one that is lower",
   unreadable: 'whose bytes are no AMQP message. The command dead-letters can show and drop them',
 };
 
@@ -70,7 +71,7 @@ const REDRIVE_RULES: Rules<RedriveOptions> = {
  * to `onError`, as a RedriveIncompleteError.
  *
  * @throws ConfigurationError if the address has no dead-letter queue, or no way back, or if the filter is async or would
- * drop dead letters in the end. Also whatever a send throws.
+ * drop dead letters in the end. Also whatever a send throws, but for MessageTooLargeError.
  */
 export async function redriveDeadLetters(
   connection: Connection,
@@ -84,13 +85,20 @@ export async function redriveDeadLetters(
   const walk = await QueueWalk.open(connection, redrive.from, { wait, signal });
   const left = new Map<Obstacle, number>();
   let [seen, moved] = [0, 0];
+  const leave = (obstacle: Obstacle): void => void left.set(obstacle, (left.get(obstacle) ?? 0) + 1);
   const visit = async (delivery: Delivery): Promise<void> => {
     seen++;
     const obstacle = redrive.obstacleTo(delivery);
-    if (obstacle) return void left.set(obstacle, (left.get(obstacle) ?? 0) + 1);
+    if (obstacle) return leave(obstacle);
     if (filter && !atOnce(filter(delivery.message), 'The filter of a redrive')) return;
-    await redrive.move(delivery, sender);
-    moved++;
+    try {
+      await redrive.move(delivery, sender);
+      moved++;
+    } catch (error) {
+      // It would end every later redrive too, from the head of the queue.
+      if (!(error instanceof MessageTooLargeError)) throw error;
+      leave('tooLargeToSend');
+    }
   };
   // A send that is cancelled may have arrived all the same, so a round that has begun is finished.
   const wanted = (): number => {
@@ -161,7 +169,7 @@ export class Redrive {
     );
   }
 
-  obstacleTo(delivery: Delivery): Obstacle | undefined {
+  obstacleTo(delivery: Delivery): Exclude<Obstacle, 'tooLargeToSend'> | undefined {
     if (!delivery.isCopyable) return 'oversized';
     const message = tryReading(() => delivery.message);
     if (!message || message.contentType === RAW_MESSAGE_TYPE) return 'unreadable';

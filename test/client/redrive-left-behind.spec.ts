@@ -59,6 +59,7 @@ test('a filter that a paging Artemis cuts short is reported', async () => {
 
 test.each([
   ['above maxMessageSize', { body: Buffer.alloc(2000) }],
+  ['whose copies would exceed', { messageId: 'a', body: Buffer.alloc(950) }],
   ['whose bytes are no AMQP message', { contentType: 'application/x-amqp-message', body: Buffer.from('?') }],
 ])('a dead letter %s stays, and is reported', async (why, letter) => {
   const [{ url }, errors] = [await withDeadLetters(1), new Log()];
