@@ -70,7 +70,9 @@ export class Delivery {
 
   /** Decoded when first read, which throws a DecodeError if the bytes are no message. Of a stream: all but the body. */
   get message(): Message {
-    return (this.decoded ??= this.asShown(this.streamed ? this.streamed.message : this.reader.toMessage()));
+    return (this.decoded ??= this.streamed
+      ? this.streamed.withFooterToCome(this.asShown(this.streamed.message))
+      : this.asShown(this.reader.toMessage()));
   }
 
   /** The body while it arrives. Only on a receiver with the option `stream`. */

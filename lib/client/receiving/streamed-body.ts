@@ -65,9 +65,13 @@ export class StreamedBody {
 
   /** The head, as the delivery shows it, in memory of its own. */
   copyHead(shown: Message): Message {
-    const copy = tryReading(() => fixMessage({ ...shown }, this.settings)) ?? { ...shown };
-    this.copies.push(copy);
-    return copy;
+    return this.withFooterToCome(tryReading(() => fixMessage({ ...shown }, this.settings)) ?? { ...shown });
+  }
+
+  /** Has a message that was made from the head get the footer too. */
+  withFooterToCome(message: Message): Message {
+    if (message !== this.head) this.copies.push(message);
+    return message;
   }
 
   /** Reads what has arrived. */

@@ -3,7 +3,7 @@ import { expect, test } from '@jest/globals';
 import { decodeMessage, encodeMessage } from '../../../lib/engine/index.js';
 import { Retry } from '../../../lib/index.js';
 import { onEvent, startApp } from '../../support/app.js';
-import { json, open, scripted } from '../../support/broker.js';
+import { json, open, put, scripted, startBroker } from '../../support/broker.js';
 import { Log, range } from '../../support/events.js';
 import { startStandIn } from '../../support/stand-in.js';
 
@@ -73,4 +73,15 @@ test('a link that is detached for being idle is attached again, and nothing is r
   await script.acceptLink();
   sender.send(json(1, { subject: 'after' })).catch(() => {});
   expect([decodeMessage((await script.expect('transfer')).payload!).subject, errors.items]).toEqual(['after', []]);
+});
+
+test('a streamed copy that shows its first id gets its footer', async () => {
+  const { url } = await startBroker();
+  const [applicationProperties, footer] = [{ 'original-message-id': 'first' }, { 'x-sum': 'abc' }];
+  await put(url, 'q', { applicationProperties, body: Buffer.alloc(4_000_000), footer });
+  const receiver = await (await open(url, { dialect })).openReceiver({ queue: 'q' }, { stream: true });
+  const { message, stream } = (await receiver.receive())!;
+  expect([message.messageId, message.footer]).toEqual(['first', undefined]);
+  await stream.toArray();
+  expect(message.footer).toEqual(footer);
 });
