@@ -36,6 +36,7 @@ export class Transaction {
   releasesOnRollback = true;
   private takesSends = true;
   private wasCommitWritten = false;
+  private rollingBack: Promise<void> | undefined = undefined;
   private failure: { cause: unknown } | undefined = undefined;
   /** The one entity that it may touch, on a broker that allows no more. */
   private entity: string | undefined = undefined;
@@ -98,14 +99,15 @@ export class Transaction {
   /** Undoes its work. A broker that cannot be told never commits it, so this throws only after a commit. */
   async rollback(options: WaitOptions = {}): Promise<void> {
     if (this.state === 'rolled-back') return;
+    const wait = { timeout: timeoutOr(options.timeout, this.keeper.settings.operationTimeout), signal: options.signal };
+    if (this.rollingBack) return void (await finishesWithin(this.rollingBack, wait));
     this.requireActive('rolled back');
     this.state = 'ending';
     this.takesSends = false;
-    if (this.inputs.areEnlisted) await this.awaitAnswersToAccepts();
-    await this.undo({
-      timeout: timeoutOr(options.timeout, this.keeper.settings.operationTimeout),
-      signal: options.signal,
-    });
+    this.rollingBack = this.inputs.areEnlisted
+      ? this.awaitAnswersToAccepts().then(() => this.undo(wait))
+      : this.undo(wait);
+    await this.rollingBack;
   }
 
   /** @internal Counts a send in. While the commit waits for earlier sends, one that follows from them may still join. */

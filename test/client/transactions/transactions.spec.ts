@@ -189,3 +189,11 @@ test("a transaction that begins as its connection ends fails with that connectio
   void physical.close({ timeout: 0 });
   expect(await beginning).toBe(physical.error);
 });
+
+test('a second rollback waits for the one that is under way', async () => {
+  const transaction = await (await open((await startBroker()).url)).beginTransaction();
+  const first = transaction.rollback();
+  await transaction.rollback();
+  expect(transaction.state).toBe('rolled-back');
+  await first;
+});
