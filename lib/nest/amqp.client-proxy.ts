@@ -1,6 +1,6 @@
 import { Logger } from '@nestjs/common';
 import { ClientProxy, type ReadPacket, type WritePacket } from '@nestjs/microservices';
-import { lastValueFrom, Observable, throwError } from 'rxjs';
+import { lastValueFrom, Observable, type Subscriber } from 'rxjs';
 import {
   ConfigurationError,
   redriveDeadLetters,
@@ -14,7 +14,7 @@ import type { Message } from '../codec/message.js';
 import { quoted, tryReading } from '../codec/printable.js';
 import { mergeEntries } from '../codec/typing.js';
 import { inPresentContext } from '../timing/async-context.js';
-import { afterMicrotasks } from '../timing/clock.js';
+import { afterMicrotasks, onMicrotask } from '../timing/clock.js';
 import { budget, deferred, finishesWithin, type WaitOptions } from '../timing/waiting.js';
 import { destinationOf, type Place } from './address-book.js';
 import { FLOW_RULES, type AmqpOptions } from './amqp.options.js';
@@ -53,6 +53,11 @@ interface Dispatching {
 
 const FIXED = Symbol('the request as it was at the call');
 type SendPacket = ReadPacket<unknown> & { [FIXED]?: ReadPacket<unknown> & { request: FixedRequest } };
+
+/** `concatMap` recurses for each waiting Observable that ends at its subscription, and hangs once the stack is full. */
+function failSoon(subscriber: Subscriber<unknown>, error: unknown): void {
+  onMicrotask(() => subscriber.error(error));
+}
 
 /** Emits events and sends requests. It connects on first use. */
 export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
@@ -172,12 +177,17 @@ export class AmqpClientProxy extends ClientProxy<AmqpEvents> {
   ): Observable<Result>;
   override send(target: unknown, data: unknown): Observable<unknown> {
     const contract = isContract(target) ? target : undefined;
-    if (contract?.kind === 'event') return throwError(() => wrongMethodFor(contract));
+    if (contract?.kind === 'event')
+      return new Observable((subscriber) => failSoon(subscriber, wrongMethodFor(contract)));
     const pattern = contract ? contract.pattern : target;
     const fixed = { pattern, data, request: this.fix({ pattern, data }, contract?.payload) };
     const replies = new Observable((subscriber) => {
       const packet: SendPacket = { pattern, data, [FIXED]: fixed };
-      return this.publish(packet, this.createObserver(subscriber));
+      try {
+        return this.publish(packet, this.createObserver(subscriber));
+      } catch (error) {
+        return failSoon(subscriber, error);
+      }
     });
     if (!contract?.reply) return replies;
     const timeout = requestTimeoutOf(this.runtime, data instanceof AmqpRecord ? data.options : undefined);

@@ -4,6 +4,7 @@ import { decodeMessage } from '../../codec/message-reader.js';
 import type { Message } from '../../codec/message.js';
 import { tryReading } from '../../codec/printable.js';
 import { AsyncContext } from '../../timing/async-context.js';
+import { onMicrotask } from '../../timing/clock.js';
 import type { AmqpRuntime } from '../amqp.runtime.js';
 import type { TransactionScope } from '../transactions/transaction-scope.js';
 
@@ -44,7 +45,7 @@ export class Emission extends Observable<unknown> implements SendObserver {
   }
 
   add(subscriber: Subscriber<unknown>): void {
-    if (this.state !== 'pending') this.tell(subscriber);
+    if (this.state !== 'pending') this.tellSoon(subscriber);
     else this.waiting = { subscriber, context: new AsyncContext(), earlier: this.waiting };
   }
 
@@ -67,7 +68,8 @@ export class Emission extends Observable<unknown> implements SendObserver {
       else this.runtime.reporter.report(report);
     };
     // Later, so that an emit that fails at once can still be subscribed to. A client's first comes before its hooks.
-    this.runtime.prepareHooks().then(reportIfUnheard, reportIfUnheard);
+    const afterSubscribers = (): void => onMicrotask(reportIfUnheard);
+    this.runtime.prepareHooks().then(afterSubscribers, afterSubscribers);
   }
 
   /** A hook may keep the message to send it later, and by then the caller may have reused its Buffer. */
@@ -77,6 +79,11 @@ export class Emission extends Observable<unknown> implements SendObserver {
     const copy = (): Message =>
       encoded ? decodeMessage(encoded, runtime.options) : fixMessage(message, runtime.options);
     return tryReading(copy) ?? message;
+  }
+
+  /** `concatMap` recurses for each waiting Observable that ends at its subscription, and hangs once the stack is full. */
+  private tellSoon(subscriber: Subscriber<unknown>): void {
+    onMicrotask(() => this.tell(subscriber));
   }
 
   private tellAll(): void {

@@ -16,6 +16,7 @@ import { DecodeError } from '../../codec/errors.js';
 import { idText } from '../../codec/message.js';
 import { quoted } from '../../codec/printable.js';
 import { inCleanContext, inPresentContext } from '../../timing/async-context.js';
+import { onMicrotask } from '../../timing/clock.js';
 import { Expiring } from '../../timing/deadlines.js';
 import { deferred, ignore, type Deferred } from '../../timing/waiting.js';
 import { destinationOf, type Place } from '../address-book.js';
@@ -51,6 +52,8 @@ class Request extends Expiring implements SendObserver {
   /** The send, until the broker has confirmed it. A delayed one is reached only by its signal. */
   unconfirmed: { sender: Sender; send: PendingSend } | AbortController | undefined = undefined;
   wasDispatched = false;
+  /** Whether its subscription has yet to return. Its caller hears nothing until then. */
+  isStarting = true;
   /** How many values of its stream have come. One that is sent again counts once. */
   private valueCount = 0;
   /** Replies that go through an asynchronous deserializer keep their order by this. */
@@ -81,6 +84,10 @@ class Request extends Expiring implements SendObserver {
   reject(error: unknown): void {
     this.unconfirmed = undefined;
     if (error !== CALLED_OFF) this.requester.fail(this, error);
+  }
+
+  tellSoon(packet: WritePacket): void {
+    onMicrotask(() => this.callback(packet));
   }
 
   /** Unless it has gone out already, it never does. */
@@ -192,6 +199,7 @@ export class Requester {
     if (this.runtime.options.expireRequests) expireAfter(message, firstReplyWithin);
     this.connection.watchDeadline(request, firstReplyWithin);
     if (this.receiver.state === 'open') this.dispatch(request);
+    request.isStarting = false;
     return () => this.end(request, undefined);
   }
 
@@ -209,7 +217,8 @@ export class Requester {
     if (unconfirmed && (unconfirmed instanceof AbortController || !unconfirmed.send.isInFlight)) request.callOffSend();
     // No sender has it, so none would tell the instrumentation that its send is over.
     if (!request.wasDispatched) request.observer.reject(packet?.err ?? CALLED_OFF);
-    if (packet) request.callback(packet);
+    if (packet && request.isStarting) request.tellSoon(packet);
+    else if (packet) request.callback(packet);
     if (this.pending.size > 0 || !this.idle) return;
     this.idle.resolve();
     this.idle = undefined;

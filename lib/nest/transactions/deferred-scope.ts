@@ -1,6 +1,5 @@
 import { MessageTooLargeError, TransactionError, type Delivery } from '../../client/index.js';
 import { fixMessage, roughSizeOf, type SendObserver } from '../../client/internal.js';
-import { onMicrotask } from '../../timing/clock.js';
 import { dueTimeOf, encodeSendable } from './sendable.js';
 import { TransactionScope, type Output } from './transaction-scope.js';
 
@@ -23,8 +22,7 @@ export abstract class HoldingScope extends TransactionScope {
     }
     this.held.push({ place, message: fixMessage(message, settings), options });
     this.heldBytes += size;
-    // Not at once: `concatMap` recurses for each waiting emit that completes at its subscription, and overflows the stack.
-    onMicrotask(() => observer.resolve());
+    observer.resolve();
   }
 
   protected whenEmitsAreDone(): Promise<void> {

@@ -42,5 +42,6 @@ test('a request with an invalid time fails at once, also before there is a reply
   const { client } = await setUp();
   let failure: unknown;
   client.send('echo', new AmqpRecord(1, { deliverAt: new Date(NaN) })).subscribe({ error: (e) => (failure = e) });
+  await Promise.resolve();
   expect(failure).toBeInstanceOf(ConfigurationError);
 });
