@@ -63,6 +63,15 @@ test('what would have failed the start fails its patterns when the alarm has end
   expect(await firstValueFrom(server.status)).toBe('failed');
 });
 
+test('a check that waits for an alarm is still made after the client was closed and opened again', async () => {
+  const [queue, alarm] = [unique(), await startAlarmProxy(true)];
+  const { errors, client } = await startApp(alarm.url, [onEvent(queue, () => 1, AmqpTransactional())]);
+  await client.close();
+  alarm.isOn = false;
+  await client.connect();
+  expect((await errors.find(({ action }) => action === 'give-up')).error.message).toMatch('AmqpTransactional');
+});
+
 test("during an alarm a dead letter takes the queue's own route, as no copy can be sent", async () => {
   const [queue, alarm] = [unique(), await startAlarmProxy(false)];
   await startApp(alarm.url, [onEvent(queue, () => Promise.reject(new MessageRejected('no')))], { sendTimeout: 300 });

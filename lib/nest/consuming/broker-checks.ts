@@ -19,18 +19,21 @@ const MAX_CUTS = 3;
  * broker is checked later, as is its queue, and is then given up.
  */
 export async function checkBrokerSupport(consumer: Consumer, queues: QueueClaims): Promise<void> {
-  const { receiver } = consumer;
-  if (receiver.state !== 'opening') return check(consumer);
-  void receiver
-    .opened({ timeout: Infinity })
-    .then(async () => {
-      const clash = queues.claim([consumer]);
-      if (clash) for (const each of clash.pair) each.giveUp(clash.error);
-      else await check(consumer);
-    })
-    .catch((error: unknown) => {
-      if (!(error instanceof ClosedError)) consumer.giveUp(error as Error);
-    });
+  if (consumer.receiver.state !== 'opening') return check(consumer);
+  consumer.putOffCheck = () => void checkOnceOpen(consumer, queues);
+  consumer.putOffCheck();
+}
+
+async function checkOnceOpen(consumer: Consumer, queues: QueueClaims): Promise<void> {
+  try {
+    await consumer.receiver.opened({ timeout: Infinity });
+    const clash = queues.claim([consumer]);
+    if (clash) for (const each of clash.pair) each.giveUp(clash.error);
+    else await check(consumer);
+    consumer.putOffCheck = undefined;
+  } catch (error) {
+    if (!(error instanceof ClosedError)) consumer.giveUp(error as Error);
+  }
 }
 
 async function check({ routes, receiver, connection }: Consumer): Promise<void> {

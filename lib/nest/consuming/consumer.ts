@@ -57,6 +57,8 @@ export class Consumer implements HandlingLink, JobOwner {
   receiver!: Receiver;
   /** What would have failed the start, had it been known by then. `giveUp` writes it. */
   failure: Error | undefined = undefined;
+  /** A check of the start that has not been made yet, and that each new link so has to get. */
+  putOffCheck: (() => void) | undefined = undefined;
   private readonly isOrdered: boolean;
   private readonly isRateLimited: boolean;
   private readonly quarantine: Quarantine;
@@ -142,6 +144,7 @@ export class Consumer implements HandlingLink, JobOwner {
     receiver.onRevoked = (delivery, error) => this.onRevoked(delivery, error);
     this.runtime.consumerLinks.set(receiver, this.patterns);
     if (previous) this.applyFlow();
+    this.putOffCheck?.();
     // Only start-up has a caller to fail. A later link is tried for as long as the error policy allows, as a lost one is.
     if (await receiver.openedUnlessBlocked(previous ? Infinity : undefined)) return;
     // The other consumers must start all the same, since they are what frees the broker.
