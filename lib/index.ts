@@ -5,7 +5,8 @@ export { AmqpModule, type AmqpModuleAsyncOptions, type AmqpOptionsFactory } from
 export type { AmqpOptions, DeadLetterOption, PatternAddress, RetryOptions } from './nest/amqp.options.js';
 export { AmqpRecord, AmqpRecordBuilder, type AmqpRecordOptions } from './nest/amqp.record-builder.js';
 export type { AmqpEvents, AmqpStatus } from './nest/amqp.runtime.js';
-export { AmqpServer, type AmqpHealth, type PatternStats } from './nest/amqp.server.js';
+export { AmqpServer } from './nest/amqp.server.js';
+export type { AmqpHealth, PatternStats } from './nest/server-health.js';
 export { getAmqpClientToken, getAmqpServerToken, getAmqpTransportId, InjectAmqpClient } from './nest/amqp.tokens.js';
 export type { AmqpBreakerEvent, BreakerOptions, BreakerState } from './nest/breaker.options.js';
 export type { AmqpDelivery, ObserveOptions } from './nest/consuming/delivery-stream.js';

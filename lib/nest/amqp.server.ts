@@ -1,25 +1,16 @@
 import { Logger } from '@nestjs/common';
 import { Server, type CustomTransportStrategy, type MessageHandler } from '@nestjs/microservices';
-import {
-  ClosedError,
-  ConfigurationError,
-  type Connection,
-  type ConnectionState,
-  type LinkState,
-} from '../client/index.js';
+import { ClosedError, ConfigurationError, type Connection } from '../client/index.js';
 import { describeAddress } from '../client/internal.js';
 import { quoted } from '../codec/printable.js';
-import type { DatabaseHealth } from '../database/message-store.js';
 import { repeatEvery, startTimer, stopTimer, type Timer } from '../timing/clock.js';
 import { budget, eachConcurrently, ignore, type WaitOptions } from '../timing/waiting.js';
 import type { AmqpOptions } from './amqp.options.js';
 import { AmqpRuntime, type AmqpEvents, type AmqpStatus } from './amqp.runtime.js';
 import { getAmqpTransportId } from './amqp.tokens.js';
-import type { BreakerState } from './breaker.options.js';
 import { checkBrokerSupport } from './consuming/broker-checks.js';
 import { Consumer, type ConsumerEvents } from './consuming/consumer.js';
 import { Handler } from './consuming/handler.js';
-import { noCounts, type PatternCounts } from './consuming/job.js';
 import { Route } from './consuming/route.js';
 import { QueueClaims, sharedDeadLetterWarnings } from './consuming/shared-queues.js';
 import { watchInterval } from './consuming/stall-watch.js';
@@ -29,40 +20,13 @@ import { loadValidationFor } from './contracts/validation.js';
 import { captureOriginalErrors } from './errors/original-errors.js';
 import { groupBy } from './group-by.js';
 import { keepRecordsThroughSerializers } from './record-serialization.js';
+import { healthOf, statsOf, Troubles, type AmqpHealth, type PatternStats } from './server-health.js';
 import { wildcardWarning } from './setup-warnings.js';
 
 /** How long a server waits for the second of `listen` and the application's init hooks before it says so. */
 const INIT_WARNING_AFTER = 10_000;
 /** Beyond this many, a link's time limit would be spent waiting for the broker to declare the queues of others. */
 const ATTACHES_AT_ONCE = 128;
-
-const TROUBLES = ['failed', 'reconnecting', 'stalled'] as const;
-
-/** A pattern's counts since the start, and its load now. The entry `(database)` has the table's counts instead. */
-export interface PatternStats extends PatternCounts, Partial<DatabaseHealth> {
-  /** Attempts under way. */
-  running: number;
-  /** Messages that wait for an attempt. */
-  waiting: number;
-  /** Only for a pattern that has a breaker. */
-  breaker?: BreakerState;
-}
-
-/** The state of a server's connection and of each pattern's link. */
-export interface AmqpHealth {
-  /** Whether the connection is up and every link attached, and no pattern has stalled. A pause and an open breaker count as ready. */
-  ready: boolean;
-  connection: ConnectionState | 'idle';
-  error?: string;
-  /** Why the broker takes no message, during an alarm of RabbitMQ. Consumers go on, so `ready` does not change. */
-  blocked?: string;
-  consumers: Record<
-    string,
-    { state: LinkState; paused: boolean; stalled?: boolean; breaker?: BreakerState; error?: string }
-  >;
-  /** With the option `database`. Rows that wait do not make it unready: they are safe, and any instance sends them. */
-  database?: DatabaseHealth;
-}
 
 type Registration = ConstructorParameters<typeof Handler>;
 
@@ -76,8 +40,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   private readonly byPattern = new Map<string, { route: Route; consumer: Consumer }>();
   private readonly pausedEarly = new Set<string>();
   private consumers: Consumer[] = [];
-  /** The consumers that keep the status from being `connected`, the worst reason first. */
-  private readonly troubled = new Map<AmqpStatus, Set<Consumer>>(TROUBLES.map((status) => [status, new Set()]));
+  private troubles = new Troubles();
   private wasStarted = false;
   private isListening = false;
   private isAppReady: boolean;
@@ -182,44 +145,15 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   /** Counts for each pattern. */
   stats(): Record<string, PatternStats> {
-    const waiting = groupBy(
-      this.consumers.flatMap(({ jobs }) => jobs.all.filter((job) => job.isIdle)),
-      ({ pattern }) => pattern,
-    );
-    const stats = this.mapPatterns(({ counts, scheduler, pattern, breaker }) => ({
-      ...counts,
-      running: scheduler.attempts.size,
-      waiting: waiting.get(pattern)?.length ?? 0,
-      ...(breaker && { breaker: breaker.state }),
-    }));
-    const table = this.runtime.database?.health;
-    return table ? { ...stats, '(database)': { ...noCounts(), running: 0, waiting: 0, ...table } } : stats;
+    return statsOf(this.runtime, this.byPattern, this.consumers);
   }
 
   /** The state of the connection and of each link, as they are now. */
   health(): AmqpHealth {
-    const connection = this.runtime.current;
     const isListening = this.isListening || this.registrations.length === 0;
     const isConsuming =
       isListening && !this.draining && this.consumers.every(({ state, isStalled }) => state === 'open' && !isStalled);
-    return {
-      ready: connection?.state === 'connected' && isConsuming && this.isAppReady,
-      connection: connection?.state ?? 'idle',
-      error: connection?.error?.message,
-      ...(connection?.blockage && { blocked: connection.blockage }),
-      ...(this.runtime.database && { database: this.runtime.database.health }),
-      consumers: this.mapPatterns(({ pattern, breaker }, consumer) => {
-        const { state, failure, receiver } = consumer;
-        const stall = consumer.stallOf(pattern);
-        return {
-          state,
-          paused: consumer.isPaused,
-          error: (failure ?? receiver.error ?? stall)?.message,
-          ...(stall && { stalled: true }),
-          ...(breaker && { breaker: breaker.state }),
-        };
-      }),
-    };
+    return healthOf(this.runtime, this.byPattern, isConsuming && this.isAppReady);
   }
 
   /** @internal A pattern as Nest spells it. */
@@ -322,7 +256,7 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
     const links = [...groupBy(routes, ({ place }) => place.key).values()];
     this.draining = undefined;
     this.consumers = [];
-    for (const consumers of this.troubled.values()) consumers.clear();
+    this.troubles = new Troubles();
     for (const { contract } of routes.flatMap((route) => route.handlers))
       if (contract) await loadValidationFor(contract.payload);
     if (this.draining) return;
@@ -372,15 +306,9 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
   }
 
   private onConsumerChange(consumer: Consumer): void {
-    const { state } = consumer;
-    const own =
-      state === 'failed' ? state : state !== 'open' ? 'reconnecting' : consumer.isStalled ? 'stalled' : undefined;
-    for (const [status, consumers] of this.troubled) {
-      if (status === own) consumers.add(consumer);
-      else consumers.delete(consumer);
-    }
+    this.troubles.note(consumer);
     // The connection's own end comes after that of its links.
-    if (state !== 'closed') this.publishStatus();
+    if (consumer.state !== 'closed') this.publishStatus();
   }
 
   private logRoute({ pattern, handlers, place, concurrency }: Route): void {
@@ -402,18 +330,12 @@ export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements Custom
 
   private publishStatus(): void {
     if (this.runtime.current?.state !== 'connected' || this.draining) return;
-    this._status$.next([...this.troubled].find(([, consumers]) => consumers.size > 0)?.[0] ?? 'connected');
+    this._status$.next(this.troubles.status);
   }
 
   private requirePattern(pattern: string | object): string {
     const name = this.nameOf(pattern);
     if (!this.messageHandlers.has(name)) throw new ConfigurationError(`This server has no handler for ${quoted(name)}`);
     return name;
-  }
-
-  private mapPatterns<Value>(describe: (route: Route, consumer: Consumer) => Value): Record<string, Value> {
-    return Object.fromEntries(
-      [...this.byPattern].map(([pattern, { route, consumer }]) => [pattern, describe(route, consumer)]),
-    );
   }
 }
