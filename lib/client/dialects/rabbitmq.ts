@@ -16,6 +16,7 @@ import {
 } from '../address.js';
 import { ConfigurationError, SendError, TokenError, UnsupportedError } from '../errors.js';
 import type { LinkPlan } from '../links/link-plan.js';
+import { expiryOf } from '../options/credentials.js';
 import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import type { ScheduledMessage } from '../sending/sending-dialect.js';
 import { Dialect, type DialectContext } from './dialect.js';
@@ -69,7 +70,7 @@ export class RabbitMqDialect extends Dialect {
   /** 4.0 takes no new token. It closes the connection at expiry, and the reconnect brings one. */
   override start(): Promise<void> {
     const { context } = this;
-    const expiresAt = context.login().credentials?.expiresAt?.getTime();
+    const expiresAt = expiryOf(context.login().credentials);
     if (expiresAt === undefined || String(context.remote.properties?.version).startsWith('4.0.'))
       return Promise.resolve();
     const stop = keepRenewed({
@@ -77,7 +78,7 @@ export class RabbitMqDialect extends Dialect {
       renew: async () => {
         const credentials = await context.renewCredentials();
         await this.management.renewToken(credentials?.token ?? credentials?.password ?? '');
-        return credentials?.expiresAt?.getTime();
+        return expiryOf(credentials);
       },
       onFailure: (cause) => {
         context.report(new TokenError(`The token could not be renewed: ${reasonOf(cause)}`, { cause }));

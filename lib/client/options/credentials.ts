@@ -12,3 +12,8 @@ export interface Credentials {
 export interface TokenCredential {
   getToken(scopes: string | string[]): Promise<{ token: string; expiresOnTimestamp: number } | null>;
 }
+
+/** @internal In epoch milliseconds. Credentials that went through JSON have their date as text. */
+export function expiryOf(credentials: Credentials | undefined): number | undefined {
+  return credentials?.expiresAt ? new Date(credentials.expiresAt).getTime() : undefined;
+}

@@ -99,12 +99,15 @@ test("the option overrides detection, and takes a user's own dialect", async () 
   ]);
 });
 
-test('RabbitMQ 4.1 is given a new token before the old one expires, again after a failure', async () => {
+test.each([
+  ['a Date', (date) => date],
+  ['text', (date) => date.toJSON()],
+])('RabbitMQ 4.1 is given a new token before an expiry that is %s, again after a failure', async (_, spell) => {
   const errors = new Log();
   let count = 0;
   const credentials = () => ({
     token: `token-${++count}`,
-    expiresAt: new Date(Date.now() + (count === 1 ? 150 : 3_600_000)),
+    expiresAt: spell(new Date(Date.now() + (count === 1 ? 150 : 3_600_000))),
   });
   const { script } = await scripted(
     { credentials, onError: errors.add },
