@@ -22,37 +22,80 @@ export function statusOf({ applicationProperties: fields = {} }: Message): {
   };
 }
 
-/** Claims-based security: a token for each entity, put before its first link and again before it expires. */
+/** The entities that one link needs tokens for. */
+export interface TokenLease {
+  /** Resolves once the entity has a token, which is then renewed until `end`. */
+  ensure(entity: string): Promise<void>;
+  end(this: void): void;
+}
+
+interface Claim {
+  granted: Promise<void>;
+  leases: Set<TokenLease>;
+  /** Set once the token is put, if it expires. */
+  stopRenewing?: () => void;
+}
+
+/**
+ * Claims-based security: a token for each entity, put before its first link and again before it expires. Peers choose
+ * reply addresses, so there is no end to the entities, and one is forgotten when its token falls due without a link.
+ */
 export class ServiceBusClaims {
-  private readonly granted = new Map<string, Promise<void>>();
+  private readonly claims = new Map<string, Claim>();
 
-  constructor(private readonly context: DialectContext) {}
-
-  /** With a key in an amqps:// URL the login was SASL PLAIN, and there is nothing to do. */
-  async ensure(entity: string): Promise<void> {
-    const { usesSharedKey, tokenCredential } = this.context.login();
-    if (!usesSharedKey && !tokenCredential) return;
-    let granted = this.granted.get(entity);
-    if (!granted) {
-      this.granted.set(entity, (granted = this.grant(entity)));
-      granted.catch(() => this.granted.delete(entity));
-    }
-    await granted;
+  constructor(private readonly context: DialectContext) {
+    context.signal.addEventListener('abort', () => this.claims.forEach((claim) => claim.stopRenewing?.()));
   }
 
-  private async grant(entity: string): Promise<void> {
+  lease(): TokenLease {
+    const held = new Map<string, Claim>();
+    const lease: TokenLease = {
+      ensure: async (entity) => {
+        const { usesSharedKey, tokenCredential } = this.context.login();
+        // With a key in an amqps:// URL the login was SASL PLAIN, and there is nothing to do.
+        if (!usesSharedKey && !tokenCredential) return;
+        const claim = this.claims.get(entity) ?? this.claim(entity);
+        held.set(entity, claim);
+        claim.leases.add(lease);
+        await claim.granted;
+      },
+      end: () => {
+        for (const [entity, claim] of held) {
+          claim.leases.delete(lease);
+          // A token that is not renewed never falls due.
+          if (claim.leases.size === 0 && !claim.stopRenewing) this.forget(entity, claim);
+        }
+        held.clear();
+      },
+    };
+    return lease;
+  }
+
+  private claim(entity: string): Claim {
+    const claim: Claim = {
+      leases: new Set(),
+      granted: this.put(entity).then((expiresAt) => this.renewWhileLeased(entity, claim, expiresAt)),
+    };
+    claim.granted.catch(() => this.forget(entity, claim));
+    this.claims.set(entity, claim);
+    return claim;
+  }
+
+  private forget(entity: string, claim: Claim): undefined {
+    if (this.claims.get(entity) === claim) this.claims.delete(entity);
+  }
+
+  private renewWhileLeased(entity: string, claim: Claim, expiresAt: number | undefined): void {
     const { context } = this;
-    const expiresAt = await this.put(entity);
     if (expiresAt === undefined || context.signal.aborted) return;
-    const stop = keepRenewed({
+    claim.stopRenewing = keepRenewed({
       expiresAt,
-      renew: () => this.put(entity),
+      renew: async () => (claim.leases.size > 0 ? this.put(entity) : this.forget(entity, claim)),
       onFailure: (error) => {
         context.report(error);
         return true;
       },
     });
-    context.signal.addEventListener('abort', stop);
   }
 
   private async put(entity: string): Promise<number | undefined> {

@@ -14,7 +14,7 @@ import type { SourcePlan } from '../receiving/receiving-dialect.js';
 import type { ScheduledMessage } from '../sending/sending-dialect.js';
 import { annotated, Dialect, type DialectContext } from './dialect.js';
 import { keepRenewed } from './renewal.js';
-import { ServiceBusClaims, statusOf } from './service-bus-claims.js';
+import { ServiceBusClaims, statusOf, type TokenLease } from './service-bus-claims.js';
 
 const ORIGINAL_ID_PROPERTY = 'original-message-id';
 const DEFAULT_LOCK_DURATION = 60_000;
@@ -108,7 +108,8 @@ export class ServiceBusDialect extends Dialect {
   }
 
   protected override async rawSource(entity: string): Promise<SourcePlan> {
-    await this.claims.ensure(entity);
+    const lease = this.claims.lease();
+    await lease.ensure(entity);
     return {
       fields: { source: { address: entity }, rcvSettleMode: 'second' },
       keepsRejected: 'all',
@@ -116,20 +117,23 @@ export class ServiceBusDialect extends Dialect {
       deliveryLimit: /\/\$DeadLetterQueue$/i.test(entity) ? undefined : DEFAULT_MAX_DELIVERY_COUNT,
       originalIdProperty: ORIGINAL_ID_PROPERTY,
       deadLetters: { address: `${entity}/$DeadLetterQueue` },
-      hold: (delivery) => this.keepLocked(entity, delivery),
+      hold: (delivery) => this.keepLocked(entity, delivery, lease),
+      onEnded: lease.end,
+      discard: lease.end,
     };
   }
 
   protected override async rawTarget(entity: string): Promise<LinkPlan> {
-    await this.claims.ensure(entity);
-    return { fields: { target: { address: entity } } };
+    const lease = this.claims.lease();
+    await lease.ensure(entity);
+    return { fields: { target: { address: entity } }, onEnded: lease.end, discard: lease.end };
   }
 
   /** A lock runs from the moment of delivery, so also while the message waits in the prefetch. */
-  private keepLocked(entity: string, delivery: Delivery): () => void {
+  private keepLocked(entity: string, delivery: Delivery, lease: TokenLease): () => void {
     return keepRenewed({
       expiresAt: lockedUntil(delivery) ?? Date.now() + DEFAULT_LOCK_DURATION,
-      renew: () => this.renewLock(entity, delivery),
+      renew: () => this.renewLock(entity, delivery, lease),
       onFailure: (cause) => {
         const { condition } = cause;
         const problem = `The lock on a message of ${quoted(entity)} was not renewed: ${reasonOf(cause)}`;
@@ -141,9 +145,9 @@ export class ServiceBusDialect extends Dialect {
     });
   }
 
-  private async renewLock(entity: string, { tag, incoming }: Delivery): Promise<number | undefined> {
+  private async renewLock(entity: string, { tag, incoming }: Delivery, lease: TokenLease): Promise<number | undefined> {
     const address = `${entity}/$management`;
-    await this.claims.ensure(address);
+    await lease.ensure(address);
     const token = new Uuid(Buffer.from(GUID_BYTE_ORDER.map((index) => tag[index])));
     const applicationProperties = { operation: 'com.microsoft:renew-lock', 'associated-link-name': incoming.link.name };
     const reply = await this.context.request(

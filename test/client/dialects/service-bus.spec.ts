@@ -133,6 +133,49 @@ test("a TokenCredential's token is renewed through a failed attempt, and put aga
   ]).toEqual(['jwt', 'ANONYMOUS', 'TokenError']);
 });
 
+function openWithShortTokens(endpoint) {
+  const getToken = async () => ({ token: 'jwt', expiresOnTimestamp: Date.now() + 150 });
+  return open(`amqp://127.0.0.1:${endpoint.port}`, { tokenCredential: { getToken } });
+}
+
+const tokensFor = (endpoint, entity: string) =>
+  endpoint.messages.items.filter(({ message }) => message.applicationProperties?.name?.includes(`/${entity}`)).length;
+
+/** Waits until the token of the entity has been put so many more times. */
+async function renewals(endpoint, entity: string, times: number) {
+  const wanted = tokensFor(endpoint, entity) + times;
+  while (tokensFor(endpoint, entity) < wanted) await endpoint.messages.count(endpoint.messages.items.length + 1);
+}
+
+test('tokens are renewed only for entities that still have a link', async () => {
+  const endpoint = await startServiceBusEndpoint({ lockFor: 150 });
+  const connection = await openWithShortTokens(endpoint);
+  await connection.openSender({ queue: 'kept' });
+  const links = await Promise.all([
+    connection.openSender({ queue: 'kept' }),
+    connection.openSender('gone-reply'),
+    connection.openReceiver({ queue: 'gone-input' }),
+  ]);
+  await endpoint.sentTo('gone-input/$management');
+  await Promise.all(links.map((link) => link.close()));
+  // Tokens are put in turn, so those that were on their way have then arrived.
+  await renewals(endpoint, 'kept', 2);
+  const before = tokensFor(endpoint, 'gone');
+  await renewals(endpoint, 'kept', 2);
+  expect(tokensFor(endpoint, 'gone')).toBe(before);
+});
+
+test('an entity whose token has lapsed gets a new one before its next link', async () => {
+  const endpoint = await startServiceBusEndpoint();
+  const connection = await openWithShortTokens(endpoint);
+  await (await connection.openSender('again')).close();
+  await connection.openSender({ queue: 'kept' });
+  await renewals(endpoint, 'kept', 2);
+  const before = tokensFor(endpoint, 'again');
+  await connection.openSender('again');
+  expect(tokensFor(endpoint, 'again')).toBeGreaterThan(before);
+});
+
 test('a link comes back although one call of getToken never ends', async () => {
   const endpoint = await startServiceBusEndpoint();
   const errors = new Log();
