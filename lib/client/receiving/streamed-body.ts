@@ -121,7 +121,9 @@ export class StreamedBody {
   }
 
   private push(chunk: Buffer): void {
-    if (!this.readable.push(chunk) && this.incoming.isPartial) this.holdWindow(true);
+    const hasRoom = this.readable.push(chunk);
+    // A listener may destroy it in the middle of a frame, and then no read would open the window again.
+    if (!hasRoom && !this.readable.destroyed && this.incoming.isPartial) this.holdWindow(true);
   }
 
   private holdWindow(hold: boolean): void {

@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { expect, test } from '@jest/globals';
 import {
@@ -212,6 +213,24 @@ test('a reader that falls behind holds back its own link only', async () => {
   for (const n of range(30)) await Promise.all([sender.send(json(n)), receiver.receive()]);
   expect(stream.readableLength).toBeLessThan(5_000_000);
   expect((await buffer(stream)).length).toBe(20_000_000);
+});
+
+test.each(['destroys the stream', 'settles'])('the link goes on after a data listener %s', async (act) => {
+  const connection = await open((await startBroker()).url);
+  const sender = await connection.openSender('q');
+  await sender.sendStream({}, Readable.from(range(1000).map(() => Buffer.alloc(10_000))));
+  await sender.send({ subject: 'next', body: 'x' });
+  const receiver = await connection.openReceiver('q', { stream: true, prefetch: 2 });
+  const delivery = (await receiver.receive())!;
+  const { stream } = delivery;
+  let chunks = 0;
+  stream.on('data', () => {
+    // By then the buffer is empty, so a chunk comes while its frame is being read.
+    if (++chunks < 500 || stream.destroyed) return;
+    if (act === 'settles') void delivery.accept();
+    else stream.destroy();
+  });
+  expect((await receiver.receive())!.message.subject).toBe('next');
 });
 
 test('manual credit comes back for the messages that a lost link had queued or begun', async () => {
