@@ -50,12 +50,9 @@ function canonical(pattern: string): string {
 
 function toPlace(entry: PatternAddress, path: string): Place {
   const checked = toNodeAddress(entry, path, ['anySubject', 'envelope']) as Exclude<PatternAddress, string>;
-  const { anySubject, envelope, ...rest } = checked;
+  const { anySubject, envelope, ...address } = checked;
   if (envelope !== undefined && envelope !== 'nest-rmq')
     throw new ConfigurationError(`${path}.envelope must be 'nest-rmq'`);
-  // The built-in transport asserts a plain classic queue, and fails on one that was declared in any other way.
-  const address: NodeAddress =
-    envelope && isQueue(rest) ? { type: 'classic', arguments: { 'x-dead-letter-exchange': null }, ...rest } : rest;
   const takesAll = isTopic(address) ? hasWildcards(address.topic) : !isQueue(address);
   return { address, key: addressKey(address), anySubject: anySubject ?? takesAll, hasEnvelope: envelope !== undefined };
 }
@@ -65,6 +62,8 @@ export class AddressBook {
   private readonly mapped = new Map<string, Place>();
   private readonly fallback: Place | undefined;
   private readonly shared = new Map<string, NodeAddress>();
+  /** The keys of the nodes on which a pattern speaks the envelope. */
+  private readonly enveloped: Set<string>;
   private readonly remembered = new Map<string, Place>();
 
   constructor({ addresses = {}, defaultAddress }: AmqpOptions) {
@@ -73,6 +72,7 @@ export class AddressBook {
     }
     this.fallback = defaultAddress === undefined ? undefined : toPlace(defaultAddress, 'options.defaultAddress');
     const places = [...this.mapped.values(), ...(this.fallback ? [this.fallback] : [])];
+    this.enveloped = new Set(places.filter(({ hasEnvelope }) => hasEnvelope).map(({ key }) => key));
     // Patterns that share a queue share its links, so whichever comes first has to declare it as all of them ask.
     for (const [key, sharing] of groupBy(places, ({ key }) => key))
       this.shared.set(key, mergeAll(sharing.map(({ address }) => address)));
@@ -107,6 +107,8 @@ export class AddressBook {
     if (shared.type) declared.type ??= shared.type;
     // An offset implies a stream, but where to start in it is each pattern's own matter.
     else if (shared.offset !== undefined && declared.offset === undefined) declared.type ??= 'stream';
-    return declared;
+    if (!this.enveloped.has(key) || !isQueue(declared)) return declared;
+    // The built-in transport asserts a plain classic queue, and fails on one that was declared in any other way.
+    return { type: 'classic', arguments: { 'x-dead-letter-exchange': null }, ...declared };
   }
 }

@@ -63,3 +63,17 @@ test.each([
   expect(book.placeOf('plain').address).toEqual({ ...node, ...(declared ?? asked) });
   expect(book.placeOf('other').address).toEqual({ ...node, ...asked });
 });
+
+const NO_ROUTE = { 'x-dead-letter-exchange': null };
+
+test.each([
+  [{}, { type: 'classic', arguments: NO_ROUTE }],
+  [{ type: 'quorum' as const }, { type: 'quorum', arguments: NO_ROUTE }],
+  [{ arguments: { 'x-max-priority': 9 } }, { type: 'classic', arguments: { 'x-max-priority': 9 } }],
+])('all patterns of a queue with the envelope declare it alike if one has %j', (asked, declared) => {
+  const node = { queue: 'q', envelope: 'nest-rmq' as const };
+  const addresses = { enveloped: node, bare: { queue: 'q' }, asking: { ...node, ...asked } };
+  const book = new AddressBook({ url: 'amqp://localhost', addresses });
+  for (const pattern of [...Object.keys(addresses), 'q'])
+    expect(book.placeOf(pattern).address).toEqual({ queue: 'q', ...declared });
+});
