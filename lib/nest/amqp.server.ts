@@ -34,6 +34,8 @@ type Registration = ConstructorParameters<typeof Handler>;
 export class AmqpServer extends Server<AmqpEvents, AmqpStatus> implements CustomTransportStrategy {
   /** @internal */
   readonly runtime: AmqpRuntime;
+  /** @internal Or Nest would log an event handler's RpcException too, which is reported here. */
+  override readonly propagatesEventHandlerErrors = true;
   protected override readonly logger = new Logger('AmqpServer');
   private readonly registrations: Registration[] = [];
   private readonly hooks: ProcessingHooks = {};

@@ -141,8 +141,6 @@ export class DeadLettering {
     // An encoding that a handler has set has turned the bytes into text.
     if (delivery.streamed?.isUntouched && !delivery.stream.readableEncoding)
       return this.copyStream(route && isQueue(route) ? route : address);
-    if (delivery.isStreamed && this.plan.isLog)
-      return this.lastResort('its body has been read, which a log does not deliver again. Handle it without stream');
     if (this.returns === 0) return 'again';
     const fix = delivery.isStreamed ? 'Give it a message id' : 'Raise maxMessageSize';
     return this.lastResort(`its body is not at hand to copy. ${fix}, give the queue a dead-letter route`);

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Delivery } from '../../client/index.js';
+import type { Delivery, SourcePlan } from '../../client/index.js';
 import { idText } from '../../codec/message.js';
 import { tryReading } from '../../codec/printable.js';
 import { rawBodyOf } from '../../payload/raw-body.js';
@@ -7,14 +7,24 @@ import { rawBodyOf } from '../../payload/raw-body.js';
 const MAX_REMEMBERED = 10_000;
 const MAX_IDENTITY_LENGTH = 128;
 
-/** Tells a message from others when it comes again. Messages without an id cannot be told apart, and share one. */
+/** Its place in a log, which no other message has, not even a redrive of it. */
+export function offsetOf(delivery: Delivery): bigint | undefined {
+  return tryReading(() => {
+    const { isLog } = delivery.receiver.sourcePlan as SourcePlan;
+    return isLog ? BigInt(delivery.message.messageAnnotations?.['x-stream-offset'] as bigint) : undefined;
+  });
+}
+
+/** Tells a message from others when it comes again. Those with neither an id nor an offset share one. */
 export function identityOf(delivery: Delivery): string {
-  const id = idText(tryReading(() => delivery.readMessageId()));
+  const offset = offsetOf(delivery);
+  const id = (offset === undefined ? '' : `${offset}@`) + idText(tryReading(() => delivery.readMessageId()));
   return id.length > MAX_IDENTITY_LENGTH ? createHash('sha256').update(id).digest('base64') : id;
 }
 
+/** An offset serves as one. */
 export function hasId(delivery: Delivery): boolean {
-  return tryReading(() => delivery.readMessageId()) !== undefined;
+  return (tryReading(() => delivery.readMessageId()) ?? offsetOf(delivery)) !== undefined;
 }
 
 /** Tells apart also the messages that share an id, as far as their properties differ, which no broker may change. */

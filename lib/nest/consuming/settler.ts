@@ -1,4 +1,5 @@
 import {
+  ClosedError,
   DeliveryLostError,
   MessageAlreadySettledError,
   MessageKeepsReturningError,
@@ -13,7 +14,7 @@ import { reportOn, type ConsumerLink } from './consumer-link.js';
 import { DeadLettering } from './dead-lettering.js';
 import type { Job } from './job.js';
 import { ReturnPacer } from './return-pacer.js';
-import { fingerprintOf, hasId, identityOrContentOf, ReturnNotes } from './returning-messages.js';
+import { fingerprintOf, hasId, identityOrContentOf, offsetOf, ReturnNotes } from './returning-messages.js';
 import type { Route } from './route.js';
 import { ACCEPT, isUndeliverable, type Verdict } from './verdict.js';
 import { WaitingCopies } from './waiting-copies.js';
@@ -74,9 +75,11 @@ export class Settler {
     const sentence = this.condemned.get(identity);
     if (!sentence) return false;
     const { route, reason, returns } = sentence;
-    this.condemned.delete(identity);
     // Another instance may have dead-lettered it meanwhile, and this be a redrive.
-    if (now() > sentence.endsAt) {
+    const isLate = now() > sentence.endsAt;
+    // A log brings it again with each retry of a message beside it. If it ran again, they would multiply their attempts.
+    if (isLate || offsetOf(job.delivery) === undefined) this.condemned.delete(identity);
+    if (isLate) {
       this.latecomers.set(identity, true);
       return false;
     }
@@ -147,16 +150,28 @@ export class Settler {
   }
 
   private returnHere(job: Job): undefined {
-    const { receiver } = this.link;
     if (!job.comeAgain(this.pacer.delayFor(identityOrContentOf(job.delivery)))) return;
     job.counts.released++;
     if (this.link.isStopping) return void job.park();
-    // Its body has been read, so it takes a new link, which begins at the first message that is not settled.
-    if (job.delivery.isStreamed) {
-      receiver.restart(
-        new DeliveryLostError(`The link ${receiver.label} is attached again, to read a message once more`),
-      );
-    }
+    if (job.delivery.isStreamed) this.readLogAgain();
+  }
+
+  /** A body that has been read takes a new link, which begins at the first message that is not settled. */
+  private readLogAgain(): void {
+    const { receiver } = this.link;
+    receiver.restart(
+      new DeliveryLostError(`The link ${receiver.label} is attached again, to read a message once more`),
+    );
+  }
+
+  private bringBodyAgain(job: Job): Promise<void> | undefined {
+    if (!this.link.receiver.sourcePlan!.isLog) return this.giveOutcome(job, RELEASED, 'released');
+    if (job.delivery.isLost) throw job.delivery.lostError();
+    if (this.link.isStopping)
+      throw new ClosedError('The application is shutting down, so a streamed body cannot be read again to be copied');
+    job.counts.released++;
+    this.readLogAgain();
+    return undefined;
   }
 
   private accept(job: Job): Promise<void> | undefined {
@@ -217,7 +232,7 @@ export class Settler {
       const identity = fingerprintOf(job.delivery);
       const endsAt = this.latecomers.get(identity) ? Infinity : now() + SENTENCE_LASTS;
       this.condemned.set(identity, { route: job.route, reason, returns: returns! + 1, endsAt });
-      return this.giveOutcome(job, RELEASED, 'released');
+      return this.bringBodyAgain(job);
     }
     try {
       return await this.giveOutcome(job, end.outcome, 'deadLettered');

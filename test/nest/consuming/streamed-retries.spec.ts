@@ -31,6 +31,25 @@ test.each([
   expect(await runs.count(2)).toEqual(['a', 'a']);
 });
 
+test.each([
+  ['an id', { messageId: 'a' }],
+  ['only an offset', { messageAnnotations: { 'x-stream-offset': 7n } }],
+])('one of a log with %s is read again after its last attempt, and dead-lettered', async (_, fields) => {
+  const [broker, runs, letters] = [await startBroker(), new Log(), new Log()];
+  await put(broker.url, 'p', { ...fields, body: Buffer.from('whole') });
+  const fail = async (body) => {
+    runs.add(await body.toArray());
+    throw new Error('no');
+  };
+  const handlers = [
+    onEvent('p', fail, AmqpConsumer({ stream: true, deadLetter: { queue: 'dead' } }), Retry({ attempts: 1 })),
+    onEvent('dead', (body) => letters.add(String(body)), AmqpConsumer({ raw: true })),
+  ];
+  await startApp(broker.url, handlers, { dialect: withSourceTraits({ isLog: true }) });
+  expect(await letters.count(1)).toEqual(['whole']);
+  expect(runs.items).toHaveLength(1);
+});
+
 test('its unread body holds up no other message meanwhile', async () => {
   const { broker, runs } = await failOnce({ size: 12 << 20, concurrency: 2 });
   await put(broker.url, 'p', { messageId: 'b', body: Buffer.alloc(1) });

@@ -1,5 +1,5 @@
-import { expect, test } from '@jest/globals';
-import { BadRequestException, UseFilters } from '@nestjs/common';
+import { expect, jest, test } from '@jest/globals';
+import { BadRequestException, Logger, UseFilters } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { Observable } from 'rxjs';
 import { z } from 'zod';
@@ -138,6 +138,16 @@ test('a request that is undeliverable here, and so dead-lettered, is answered', 
   const handler = onRequest('p', boom, ModifyOn({ undeliverableHere: true }));
   const { client } = await startApp((await startBroker()).url, [handler]);
   expect(await failureOf(done(client.send('p', 1)))).toMatchObject({ message: 'Internal server error' });
+});
+
+test('the RpcException of an event goes to the hooks, and is not logged as well', async () => {
+  const [broker, refusal] = [await startBroker(), new RpcException('no stock')];
+  const { errors } = await startApp(broker.url, [onEvent('p', () => Promise.reject(refusal), AcceptOn())]);
+  const log = jest.spyOn(Logger.prototype, 'error');
+  await broker.deliver('p', 1);
+  expect(await errors.count(1)).toMatchObject([{ error: refusal }]);
+  expect(log).not.toHaveBeenCalled();
+  log.mockRestore();
 });
 
 test('an async predicate has no message accepted', async () => {
