@@ -42,7 +42,8 @@ const lengthOf = (value: unknown): number =>
 
 /** About how many bytes a message takes. Only a body that is neither bytes nor text has to be encoded for that. */
 export function roughSizeOf(message: Message, options: CodecOptions): number {
-  const { body, applicationProperties = {} } = message;
+  const { body } = message;
+  const applicationProperties = message.applicationProperties ?? {};
   if (isMutable(body) && !types.isUint8Array(body)) return encodeMessage(message, options).length;
   return Object.values(applicationProperties).reduce<number>((sum, value) => sum + lengthOf(value), lengthOf(body));
 }

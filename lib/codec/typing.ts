@@ -152,7 +152,8 @@ export function mergeEntries(...records: (Record<string, unknown> | undefined)[]
   const merged: Record<string, unknown> = {};
   for (const record of records) {
     if (!record) continue;
-    for (const [key, value] of Object.entries(record)) {
+    // The writer takes a Map too, whose entries are no properties.
+    for (const [key, value] of record instanceof Map ? (record as Map<string, unknown>) : Object.entries(record)) {
       if (value === undefined) delete merged[key];
       else setEntry(merged, key, value);
       for (const slot of [VALUE_HINTS, KEY_HINTS] as const) {
