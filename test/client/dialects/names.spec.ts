@@ -39,7 +39,8 @@ const PLAIN = {
 function dialectNamed(name) {
   const missing = new LinkError('no such exchange', { condition: 'amqp:not-found' });
   const probe = () => (name === 'qpid' ? Promise.reject(missing) : Promise.resolve());
-  const context = { remote: OPENS[name] ?? OPENS.generic, declare: false, login: () => ({}), probe };
+  const { signal } = new AbortController();
+  const context = { remote: OPENS[name] ?? OPENS.generic, declare: false, login: () => ({}), probe, signal };
   return chooseDialect(context as any, name);
 }
 
