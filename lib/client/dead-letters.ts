@@ -91,14 +91,8 @@ export async function redriveDeadLetters(
     const obstacle = redrive.obstacleTo(delivery);
     if (obstacle) return leave(obstacle);
     if (filter && !atOnce(filter(delivery.message), 'The filter of a redrive')) return;
-    try {
-      await redrive.move(delivery, sender);
-      moved++;
-    } catch (error) {
-      // It would end every later redrive too, from the head of the queue.
-      if (!(error instanceof MessageTooLargeError)) throw error;
-      leave('tooLargeToSend');
-    }
+    if (await redrive.move(delivery, sender)) moved++;
+    else leave('tooLargeToSend');
   };
   // A send that is cancelled may have arrived all the same, so a round that has begun is finished.
   const wanted = (): number => {
@@ -177,14 +171,21 @@ export class Redrive {
     return message.messageAnnotations?.[REDRIVE_ANNOTATION] === this.id ? 'failedAgain' : undefined;
   }
 
-  /** The dead letter is removed only after the broker has accepted its copy. */
-  async move(delivery: Delivery, sender: Sender): Promise<void> {
+  /** The dead letter is removed only after the broker has accepted its copy. False if that is too large to send. */
+  async move(delivery: Delivery, sender: Sender): Promise<boolean> {
     const copy = copyOf(delivery.message, WITHOUT_REASON, { [REDRIVE_ANNOTATION]: this.id });
     copy.durable ??= true;
     copy.messageId ??= randomUUID();
-    // The round of the walk bounds what is under way.
-    await sender.sendAsItIs(this.dialect.prepareCopy(copy), { ignoresBufferLimits: true });
+    try {
+      // The round of the walk bounds what is under way.
+      await sender.sendAsItIs(this.dialect.prepareCopy(copy), { ignoresBufferLimits: true });
+    } catch (error) {
+      // It would end every later redrive too, from the head of the queue.
+      if (error instanceof MessageTooLargeError) return false;
+      throw error;
+    }
     await delivery.accept();
+    return true;
   }
 
   /** A subscription's default dead-letter queue can have the name of a queue's. */

@@ -3,7 +3,7 @@ import { expect, test } from '@jest/globals';
 import { amqp } from '../../lib/client/index.js';
 import { encodeMessage } from '../../lib/engine/index.js';
 import { onEvent, onRequest, startApp } from '../support/app.js';
-import { json, open, startBroker, startPeer } from '../support/broker.js';
+import { json, open, put, startBroker, startPeer } from '../support/broker.js';
 import { Log, range } from '../support/events.js';
 import { runCommand, startCommand } from './command-process.js';
 import { deadLetter, withDeadLetters } from './dead-letter-queue.js';
@@ -82,6 +82,14 @@ test('redrive leaves bytes that are no message, moves the rest, and ends with 8'
   const { run, list } = await withBytes(Buffer.from('junk'), encodeMessage(deadLetter('a')));
   const { code, stdout } = await run('redrive', '--json');
   expect([code, JSON.parse(stdout), (await list()).reasons]).toMatchObject([8, { moved: 1 }, { unreadable: 1 }]);
+});
+
+test('redrive leaves a dead letter whose copy is too large, moves the rest, and ends with 8', async () => {
+  const { url } = await startBroker({ maxMessageSize: 1000 });
+  await put(url, 'q.dlq', { messageId: 'a', body: Buffer.alloc(950) }, json(1));
+  await (await open(url)).openSender({ queue: 'q' });
+  const { code, stdout } = await runCommand(['dead-letters', 'redrive', 'q', '--json', '--url', url]);
+  expect([code, JSON.parse(stdout)]).toMatchObject([8, { moved: 1, unreadable: 1 }]);
 });
 
 test.each([

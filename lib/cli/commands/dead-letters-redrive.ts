@@ -27,7 +27,7 @@ async function redrive(
   const to = values.to === undefined ? undefined : queueOf(values.to, values);
   const from = values.from === undefined ? undefined : queue.address;
   const rules = await Redrive.of(queue.connection, queue.origin, { from, to });
-  const left = { failedAgain: 0, unreadable: 0, oversized: 0, foreign: 0 };
+  const left = { failedAgain: 0, unreadable: 0, oversized: 0, tooLargeToSend: 0, foreign: 0 };
   const skips = ({ delivery }: DeadLetter): boolean => {
     const obstacle = rules.obstacleTo(delivery);
     if (obstacle) left[obstacle]++;
@@ -42,8 +42,8 @@ async function redrive(
     onlyLooks: false,
     skips,
     async onChosen({ delivery }) {
-      await rules.move(delivery, sender);
-      progress.add();
+      if (await rules.move(delivery, sender)) progress.add();
+      else left.tooLargeToSend++;
     },
     onEnd(complete) {
       print(
@@ -51,7 +51,7 @@ async function redrive(
           ? JSON.stringify({
               moved: progress.count,
               failedAgain: left.failedAgain,
-              unreadable: left.unreadable + left.oversized,
+              unreadable: left.unreadable + left.oversized + left.tooLargeToSend,
               complete,
             })
           : `${progress.toString()} to ${target}.`,
@@ -66,6 +66,7 @@ async function redrive(
   const problems = [
     ...stayed(left.unreadable, 'what is no AMQP message cannot be moved, only shown and dropped.'),
     ...stayed(left.oversized, 'too large for this command. Use redriveDeadLetters, with a higher maxMessageSize.'),
+    ...stayed(left.tooLargeToSend, "a copy would exceed maxMessageSize or the broker's limit."),
   ];
   if (problems.length > 0) throw new CommandError(ExitCode.incomplete, problems.join(' '));
 }
