@@ -1,9 +1,10 @@
 // The proxy shuts every session's window, which is all that a client sees of a memory or disk alarm.
 import { expect, test } from '@jest/globals';
 import { firstValueFrom } from 'rxjs';
+import { amqp } from '../../lib/client/index.js';
 import { AmqpRecord, AmqpTransactional, MessageRejected } from '../../lib/index.js';
 import { done, onEvent, startApp, startClient } from '../support/app.js';
-import { brokerUrl, json, put, startProxy, take, unique } from '../support/broker.js';
+import { brokerUrl, dataOf, json, open, put, startProxy, take, unique } from '../support/broker.js';
 import { failureOf, Log, range } from '../support/events.js';
 
 const url = await brokerUrl();
@@ -26,6 +27,24 @@ test('a consumer starts and reconnects during an alarm, which health names', asy
   alarm.cut();
   await put(url, queue, json(1));
   await seen.find((n) => n === 1);
+});
+
+test('a stream that is first read during an alarm goes on where it was after a cut', async () => {
+  const [queue, alarm, spec] = [unique(), await startAlarmProxy(true), 'rabbitmq:stream-offset-spec'];
+  const sender = await (await open(url)).openSender({ queue, type: 'stream' });
+  const states = new Log();
+  const connection = await open(alarm.url, { onStateChange: states.add });
+  const fromNext = await connection.openReceiver({ queue });
+  const filter = { [spec]: amqp.described(spec, 'first') };
+  const fromFirst = await connection.openReceiver(`/queues/${queue}`, { filter });
+  for (const n of range(2)) await sender.send(json(n));
+  await fromNext.receive();
+  await (await fromFirst.receive())!.accept();
+  alarm.isOn = false;
+  alarm.cut();
+  await states.find((state) => state === 'reconnecting');
+  const next = await Promise.all([fromNext, fromFirst].map((receiver) => receiver.receive({ timeout: 5000 })));
+  expect(next.map((delivery) => delivery && dataOf(delivery.message))).toEqual([0, 1]);
 });
 
 test('a pattern whose queue is missing holds up no other, and starts when the alarm has ended', async () => {

@@ -21,6 +21,8 @@ export interface StreamAddress extends QueueAddress {
   resumption?: Resumption;
 }
 
+type StreamPosition = Required<Pick<SourcePlan, 'hold' | 'onCameSettled' | 'onEnded' | 'resume' | 'adoptFilter'>>;
+
 /** A stream that is made anew counts from zero again, and the broker would skip all that lies before an old number. */
 export function startOf({ resumption, offset }: StreamAddress): Offset {
   if (!resumption) return offset;
@@ -36,10 +38,7 @@ export function offsetFilter(offset: Offset): Record<string, unknown> | undefine
 }
 
 /** A stream remembers no consumer, so the next link has to ask for the first message that was not settled. */
-export function streamPosition(
-  address: StreamAddress,
-  mayDeclare: boolean,
-): Pick<SourcePlan, 'hold' | 'onCameSettled' | 'onEnded' | 'resume' | 'adoptFilter'> {
+export function streamPosition(address: StreamAddress, mayDeclare: boolean): StreamPosition {
   let next: Offset;
   const resumption: Resumption = { offset: undefined, mayDeclare, wasDeleted: false };
   const began = new Date();
@@ -69,6 +68,32 @@ export function streamPosition(
       const others = Object.entries(filter).filter(([, value]) => !isOffset(value));
       return { ...Object.fromEntries(others), ...offsetFilter(offset) };
     },
+  };
+}
+
+/**
+ * Keeps the position in a queue of unknown type, in case it is a stream, and returns how to stop. A walk through a long
+ * queue could not let go of deliveries that are held. So they are held only when a stream could have sent them: when
+ * an offset was asked for, or once the broker takes messages again.
+ */
+export function followInCase(
+  plan: SourcePlan,
+  position: StreamPosition,
+  { type }: StreamAddress,
+  isBlocked: () => boolean,
+): () => void {
+  let hasOffset = false;
+  plan.onCameSettled = position.onCameSettled;
+  plan.resume = () => ({ ...position.resume(), type });
+  plan.adoptFilter = (filter, isResumed) => {
+    hasOffset = Object.values(filter).some(isOffset);
+    return hasOffset ? position.adoptFilter(filter, isResumed) : filter;
+  };
+  const get = (): SourcePlan['hold'] => (hasOffset || !isBlocked() ? position.hold : undefined);
+  Object.defineProperty(plan, 'hold', { get, configurable: true });
+  return () => {
+    delete plan.hold;
+    plan.onCameSettled = plan.resume = plan.adoptFilter = undefined;
   };
 }
 

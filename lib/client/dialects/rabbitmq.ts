@@ -26,7 +26,7 @@ import { RabbitMqDeadLetters } from './rabbitmq-dead-letters.js';
 import { RabbitMqDelays } from './rabbitmq-delays.js';
 import { isUnauthorized, queuePath, RabbitMqManagement, segment, type QueueInfo } from './rabbitmq-management.js';
 import { queueTypeOf, RabbitMqQueues } from './rabbitmq-queues.js';
-import { offsetFilter, startOf, streamPosition, type StreamAddress } from './rabbitmq-streams.js';
+import { followInCase, offsetFilter, startOf, streamPosition, type StreamAddress } from './rabbitmq-streams.js';
 import { keepRenewed } from './renewal.js';
 
 const MAX_NAME_BYTES = 255;
@@ -197,10 +197,10 @@ export class RabbitMqDialect extends Dialect {
       subjectOf: routingKeyOf,
     };
     const position = streamPosition(address, mayDeclare);
-    // During an alarm the queue turns out to be a stream only after the attach.
-    plan.adoptFilter = position.adoptFilter;
     plan.onEnded = position.onEnded;
+    let stopFollowing: (() => void) | undefined;
     const describe = (info: QueueInfo | undefined): void => {
+      stopFollowing?.();
       const type = info?.type ?? queueTypeOf(address);
       const isLog = type === 'stream';
       if (offset !== undefined && !isLog) this.refuse('an offset on a queue that is not a stream', address);
@@ -215,7 +215,11 @@ export class RabbitMqDialect extends Dialect {
     const onMissing = (): void => void (resumption && (resumption.wasDeleted = true));
     const learning = this.queues.ensure(address, mayDeclare, onMissing).then(describe);
     if (!(await this.management.endsDespiteAlarm(learning))) {
-      if (plan.isLog === undefined) describe(undefined);
+      if (plan.isLog === undefined) {
+        describe(undefined);
+        // The queue may turn out to be a stream only after the attach, or after the link has been lost.
+        if (!plan.isLog) stopFollowing = followInCase(plan, position, address, () => this.management.isBlocked);
+      }
       if (mayDeclare && !(await this.queues.exists(queue, 'receiver'))) await learning;
       learning.catch((error: AmqpError) => this.context.signal.aborted || this.context.report(error));
     }
