@@ -91,7 +91,8 @@ export class RetrySchedule {
     this.hasSucceeded = true;
     this.steps = Math.min(this.steps, STEPS_AFTER_SUCCESS);
     this.failingSince = undefined;
-    this.upSince = now();
+    // A link also comes up again with its connection, which is no failure of its own and must not undo its recovery.
+    this.upSince ??= now();
   }
 
   /** The wait before the next try, or `undefined` to give up. */
