@@ -80,6 +80,15 @@ export function toOutgoing(
       payload = payload.data;
     }
   }
+  if (
+    options &&
+    payload === undefined &&
+    given === undefined &&
+    field === 'response' &&
+    !hasEnvelope &&
+    !options.bodyType
+  )
+    return { message: emptyReplyWith(options), options: undefined };
   const message = options ? fromRecord(payload, options, allowsBigInts) : encodePayload(payload, allowsBigInts);
   const isPacket = serializer && !hasEnvelope && isWholePacket(payload, given, field === 'data');
   if (isPacket && !options?.contentType) message.contentType = PACKET_TYPE;
@@ -111,10 +120,16 @@ export function toReplyMessage(
     message.applicationProperties = mergeEntries(message.applicationProperties, {
       [ReplyFlag.more]: !packet.isDisposed || undefined,
       [ReplyFlag.error]: field === 'err' || undefined,
-      [ReplyFlag.empty]: isEmpty || undefined,
+      ...(isEmpty && { [ReplyFlag.empty]: true }),
     });
   }
   return message;
+}
+
+/** A record of nothing is a reply without a value, which has the record's fields. */
+function emptyReplyWith(options: AmqpRecordOptions): Message {
+  const applicationProperties = mergeEntries(options.applicationProperties, { [ReplyFlag.empty]: true });
+  return Object.assign(fromRecord(NO_BYTES, options, false), { contentType: undefined, applicationProperties });
 }
 
 /** A body type, or a string with a content type other than JSON, means that the data is the body as it is. */

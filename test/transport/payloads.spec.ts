@@ -1,4 +1,5 @@
 import { expect, test } from '@jest/globals';
+import { of, toArray } from 'rxjs';
 import { AmqpRecord, DecodeError, MessageTooLargeError } from '../../lib/index.js';
 import { done, onEvent, onRequest, startApp } from '../support/app.js';
 import { brokerUrl, habitsUnderTest, json, put, take, takeAll, unique } from '../support/broker.js';
@@ -21,6 +22,17 @@ const named = (cases) => cases.map(([subject, message]) => ({ ...message, subjec
 test('every way of sending the same order gives the handler the same value', async () => {
   const { seen } = await consume(named(SAME_ORDER));
   expect(await seen.count(SAME_ORDER.length)).toEqual(SAME_ORDER.map(([name]) => [name, ORDER]));
+});
+
+test('a reply that is a record of nothing has no value, as one without the record', async () => {
+  const [url, one, stream] = [await brokerUrl(), unique(), unique()];
+  const nothing = new AmqpRecord(undefined, { applicationProperties: { cache: 'miss' } });
+  const { client } = await startApp(url, [
+    onRequest(one, () => nothing),
+    onRequest(stream, () => of(1, nothing, 2, nothing)),
+  ]);
+  expect(await done(client.send(one, null).pipe(toArray()))).toEqual([]);
+  expect(await done(client.send(stream, null).pipe(toArray()))).toEqual([1, undefined, 2]);
 });
 
 test('text arrives as a string, and other bytes as a Buffer', async () => {
