@@ -132,13 +132,19 @@ function emptyReplyWith(options: AmqpRecordOptions): Message {
   return Object.assign(fromRecord(NO_BYTES, options, false), { contentType: undefined, applicationProperties });
 }
 
+/** A type's parameters do not count, and a string of JSON lines is no JSON string. */
+function isOneJsonValue(contentType: string): boolean {
+  const [mediaType] = String(contentType).split(';');
+  return /json/i.test(mediaType) && !/ndjson|json-?(l|lines|seq)\b/i.test(mediaType);
+}
+
 /** A body type, or a string with a content type other than JSON, means that the data is the body as it is. */
 function fromRecord(
   data: unknown,
   { delay, deliverAt, timeout, ...fields }: AmqpRecordOptions,
   allowsBigInts: boolean,
 ): Message {
-  const isText = typeof data === 'string' && fields.contentType !== undefined && !/json/i.test(fields.contentType);
+  const isText = typeof data === 'string' && fields.contentType !== undefined && !isOneJsonValue(fields.contentType);
   const message: Message =
     fields.bodyType || isText ? { body: data, bodyType: 'data' } : encodePayload(data, allowsBigInts);
   for (const [name, value] of Object.entries(fields))

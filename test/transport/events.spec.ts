@@ -58,6 +58,20 @@ test('a record sets message fields, over messageDefaults', async () => {
   expect(message.durable).toBeFalsy();
 });
 
+test.each([
+  ['application/x-ndjson', '1\n2\n'],
+  ['application/jsonl', '1\n2\n'],
+  ['application/json-seq', '1\n2\n'],
+  ['text/plain; name=a.json', '1\n2\n'],
+  ['application/json; charset=utf-8', '"1\\n2\\n"'],
+  ['application/ld+json', '"1\\n2\\n"'],
+])('a string is quoted only if its type, here %s, is that of one JSON value', async (contentType, body) => {
+  const [url, pattern] = [await brokerUrl(), unique()];
+  await done(startClient(url).emit(pattern, new AmqpRecordBuilder('1\n2\n').setOptions({ contentType }).build()));
+  const [message] = await take(url, pattern);
+  expect(message.body).toEqual(Buffer.from(body));
+});
+
 test('object patterns match in any key order, and odd names are only names', async () => {
   const [url, id, seen] = [await brokerUrl(), unique(), new Log()];
   const odd = `${id}/a b?c#d%20é`;
