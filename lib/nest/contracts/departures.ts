@@ -1,6 +1,7 @@
 import type { Message } from '../../codec/message.js';
 import { setEntry } from '../../codec/typing.js';
 import { decodePayload } from '../../payload/payload-decoder.js';
+import { JSON_TYPE } from '../../payload/payload-encoder.js';
 import { ignore } from '../../timing/waiting.js';
 import type { Place } from '../address-book.js';
 import { AmqpRecord } from '../amqp.record-builder.js';
@@ -22,7 +23,7 @@ export function checkDeparture(
     // Only the application knows how its own format is read.
     payload = copyOf(data instanceof AmqpRecord ? data.data : data, new Map());
   } else {
-    payload = decodePayload(message, options.maxMessageSize, options.bigIntegers);
+    payload = decodePayload(asReceived(message), options.maxMessageSize, options.bigIntegers);
     if (place.hasEnvelope) payload = (payload as { data: unknown }).data;
   }
   const checking = check(schema, payload, pattern, 'send');
@@ -30,6 +31,13 @@ export function checkDeparture(
   // A request may never be subscribed to.
   checking.catch(ignore);
   return checking;
+}
+
+/** Text in a data section arrives as bytes, which its content type and encoding may leave so. JSON reads alike either way. */
+function asReceived(message: Message): Message {
+  const { body, bodyType, contentType, contentEncoding } = message;
+  if (typeof body !== 'string' || bodyType !== 'data') return message;
+  return contentType === JSON_TYPE && contentEncoding === undefined ? message : { ...message, body: Buffer.from(body) };
 }
 
 /** Copies objects, arrays and Buffers. structuredClone would strip them of the classes that a schema may ask for. */

@@ -128,6 +128,16 @@ test('a payload that JSON would change fails at its sender', async () => {
   expect(error.message).toContain('expected date, received string');
 });
 
+test('a string that arrives as bytes is checked as bytes at its sender', async () => {
+  const [Bytes, seen] = [defineEvent('yaml', z.instanceof(Buffer)), new Log()];
+  const { client } = await startApp((await startBroker()).url, [onContract(Bytes, (data) => seen.add(data))]);
+  const yaml = new AmqpRecord('a: 1', { contentType: 'application/yaml' });
+  const error = await failureOf(done(client.emit(defineEvent('yaml', z.string()), yaml)));
+  expect(error).toMatchObject({ stage: 'send', message: expect.stringContaining('expected string') });
+  await done(client.emit(Bytes, yaml));
+  expect(await seen.count(1)).toEqual([Buffer.from('a: 1')]);
+});
+
 test('a text that valibot quotes is kept out of the error', async () => {
   const client = startClient((await startBroker()).url);
   const error = await failureOf(done(client.emit(defineEvent('p', v.pipe(v.string(), v.uuid())), 'hunter2')));
